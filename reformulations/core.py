@@ -1,0 +1,244 @@
+"""The core model as the passes see it: lists of columns and rows over the user's own Pyomo objects.
+
+A pass edits these lists, so the user's model is neither cloned nor changed. Everything is minimised: a maximised
+objective is negated once, on the way in, and `sign` turns values back.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyomo.core import Binary, ConcreteModel, VarList
+
+from reformulations.errors import Refusal, Remark
+from reformulations.expressions.affine import Affine, Splitter, is_number
+from reformulations.expressions.evaluation import Evaluator, Expr, constant_value, leaves
+from reformulations.stochastic.tree import Floats, ScenarioTree
+
+if TYPE_CHECKING:
+    from reformulations.stochastic.point import Point
+
+
+@dataclass(eq=False, slots=True)
+class Column:
+    """A decision. Its bounds are floats, or expressions in random Params that are known by its stage.
+
+    `role` is empty for the user's variables. A new one has a role, and the user's component that it serves as `source`.
+    """
+
+    var: Expr
+    stage: int
+    lower: Expr = -math.inf
+    upper: Expr = math.inf
+    integer: bool = False
+    role: str = ""
+    source: Any = None
+
+    @property
+    def name(self) -> str:
+        return _described(self.role, self.source) if self.role else str(self.var.name)
+
+
+@dataclass(eq=False, slots=True)
+class Row:
+    """lower <= body <= upper at every node of a stage. A missing side is None; in an equality both are one object."""
+
+    lower: Expr
+    body: Expr
+    upper: Expr
+    stage: int
+    role: str = ""
+    source: Any = None
+    form: Affine | None = None
+
+    @property
+    def is_equality(self) -> bool:
+        return self.lower is not None and self.lower is self.upper
+
+    @property
+    def name(self) -> str:
+        return _described(self.role, self.source)
+
+    def excesses(self) -> list[Expr]:
+        """One expression for each side, which is at most 0 where that side holds."""
+        above = [] if self.upper is None else [self.body - self.upper]
+        return above + ([] if self.lower is None else [self.lower - self.body])
+
+
+def _described(role: str, source: Any) -> str:
+    if source is None:
+        return role
+    return f"{role} of {source.name}" if role else str(source.name)
+
+
+@dataclass(eq=False)
+class Expectation:
+    """The stage-1 variable `var` equals the mean of `expr`. Nothing else in a core spans scenarios."""
+
+    var: Expr
+    expr: Expr
+
+
+@dataclass(eq=False)
+class OrderedSet:
+    """A special ordered set of level 1 or 2 at every node of a stage, with its members in order."""
+
+    level: int
+    members: list[Expr]
+    stage: int
+    source: Any = None
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """Safer, slower forms, for when an answer fails its check or will get none."""
+
+    exact_measures: bool = False  # pin each risk measure from both sides
+    indicators: bool = False  # SOS1 in place of every derived M and hull
+    unchecked: bool = False  # the model leaves our hands, so use only forms that are exact as they stand
+
+
+@dataclass(eq=False)
+class Core:
+    tree: ScenarioTree = field(default_factory=ScenarioTree)
+    random: dict[int, int] = field(default_factory=dict)  # id of a Param element -> its element in the tree
+    formulation: Formulation = field(default_factory=Formulation)
+    sign: int = 1
+    objective: Expr = 0.0
+    penalties: list[tuple[Any, Expr]] = field(default_factory=list)  # (the user's row, what it adds to the objective)
+    columns: dict[int, Column] = field(default_factory=dict)  # by id of the variable
+    rows: list[Row] = field(default_factory=list)
+    annotated: dict[int, Row] = field(default_factory=dict)  # rows that a spec took, by id of the Constraint
+    expectations: list[Expectation] = field(default_factory=list)
+    ordered_sets: list[OrderedSet] = field(default_factory=list)
+    binaries: dict[int, Expr] = field(default_factory=dict)  # id of a BooleanVar -> the binary that stands for it
+    inverses: list[Callable[[Point], None]] = field(default_factory=list)  # the way back; run last to first
+    steps: list[Callable[[], str]] = field(default_factory=list)  # lines of the plan, worded only if asked for
+    warnings: list[Remark] = field(default_factory=list)
+    largest_m: float = 0.0  # of those that were derived
+    is_relaxed: bool = False  # whether some measure is only bounded from one side
+
+    def __post_init__(self) -> None:
+        self.split = Splitter(self.random)
+        self._scratch = ConcreteModel()
+        self._scratch.new = VarList()
+
+    @property
+    def total_objective(self) -> Expr:
+        return self.objective + sum(penalty for _, penalty in self.penalties) if self.penalties else self.objective
+
+    def form(self, row: Row) -> Affine:
+        if row.form is None:
+            row.form = self.split(row.body)
+        return row.form
+
+    def stage_of(self, *expressions: Expr) -> int:
+        """The latest stage of anything in the expressions."""
+        stage = 1
+        if self.tree.stages > 1:
+            for key in leaves(*expressions):
+                if key in self.columns:
+                    stage = max(stage, self.columns[key].stage)
+                elif key in self.random:
+                    stage = max(stage, self.tree.stage_of(self.random[key]))
+        return stage
+
+    def add_variable(self, var: Expr, stage: int) -> None:
+        """Take one of the user's variables. A bound that is learnt after the decision becomes a row of that stage."""
+        lower, upper = var.lower, var.upper
+        lower = -math.inf if lower is None else self.split.datum(lower)
+        upper = math.inf if upper is None else self.split.datum(upper)
+        if var.fixed:
+            if not (is_number(lower) and is_number(upper) and lower <= constant_value(var) <= upper):
+                self.add_row(lower, var, upper, "bounds", var)
+            return
+        integer = var.is_integer()
+        if not integer and not var.is_continuous():
+            raise Refusal(
+                f"the domain of '{var.name}' is neither an interval nor a range of integers",
+                "choose among its values with binary variables or a disjunction",
+            )
+        column = self.columns[id(var)] = Column(var, stage, lower, upper, integer)
+        if not is_number(lower) and self.stage_of(lower) > stage:
+            column.lower = _domain_bound(var, 0, -math.inf)
+            self.add_row(lower, var, None, "lower bound", var)
+        if not is_number(upper) and self.stage_of(upper) > stage:
+            column.upper = _domain_bound(var, 1, math.inf)
+            self.add_row(None, var, upper, "upper bound", var)
+
+    def new_variable(self, role: str, source: Any, stage: int, lower: Expr = -math.inf, upper: Expr = math.inf) -> Expr:
+        var = self._scratch.new.add()
+        self.columns[id(var)] = Column(var, stage, lower, upper, False, role, source)
+        return var
+
+    def new_binary(self, role: str, source: Any, stage: int) -> Expr:
+        var = self.new_variable(role, source, stage, 0.0, 1.0)
+        var.domain = Binary
+        self.columns[id(var)].integer = True
+        return var
+
+    def make_row(self, lower: Expr, body: Expr, upper: Expr, role: str, source: Any, stage: int = 0) -> Row:
+        """A row, by default in the latest stage of anything in it, with sides that are floats unless random."""
+        low = self._side(lower, -math.inf)
+        high = low if upper is lower else self._side(upper, math.inf)
+        if low is not None and is_number(low) and is_number(high) and low == high:
+            high = low
+        return Row(low, body, high, stage or self.stage_of(low, body, high), role, source)
+
+    def _side(self, side: Expr, open_end: float) -> Expr:
+        side = None if side is None else self.split.datum(side)
+        return None if is_number(side) and side == open_end else side
+
+    def add_row(self, lower: Expr, body: Expr, upper: Expr, role: str, source: Any, stage: int = 0) -> Row:
+        self.rows.append(self.make_row(lower, body, upper, role, source, stage))
+        return self.rows[-1]
+
+    def new_mean(self, role: str, source: Any, expr: Expr, lower: float = -math.inf, upper: float = math.inf) -> Expr:
+        var = self.new_variable(role, source, 1, lower, upper)
+        self.expectations.append(Expectation(var, expr))
+        return var
+
+    def distribution(self, datum: Expr) -> tuple[Floats, Floats]:
+        """The outcomes, with probabilities, of an expression in random Params. Only the factors in it are listed."""
+        elements = [self.random[key] for key in leaves(datum) if key in self.random]
+        tree, stage = self.tree.marginal(elements), self.stage_of(datum)
+
+        def leaf_value(leaf: Expr) -> Floats | float:
+            return tree.values(self.random[id(leaf)], stage) if id(leaf) in self.random else constant_value(leaf)
+
+        probability = tree.probability(stage)
+        return np.broadcast_to(Evaluator(leaf_value)(datum), probability.shape).astype(float), probability
+
+    def nonlinear_parts(self) -> Iterator[str]:
+        """The names of whatever is not linear."""
+        if self.split(self.total_objective).nonlinear:
+            yield "the objective"
+        yield from (row.name for row in self.rows if self.form(row).nonlinear)
+        for mean in self.expectations:
+            if self.split(mean.expr).nonlinear:
+                yield self.columns[id(mean.var)].name
+
+    def by_stage(self) -> list[tuple[list[Column], list[Row]]]:
+        stages: list[tuple[list[Column], list[Row]]] = [([], []) for _ in range(self.tree.stages)]
+        for column in self.columns.values():
+            stages[column.stage - 1][0].append(column)
+        for row in self.rows:
+            stages[row.stage - 1][1].append(row)
+        return stages
+
+    def expanded_size(self) -> tuple[int, int]:
+        """The variables and rows of the deterministic equivalent."""
+        variables, rows = 0, len(self.expectations)
+        for stage, (own_columns, own_rows) in enumerate(self.by_stage(), start=1):
+            variables += self.tree.size(stage) * len(own_columns)
+            rows += self.tree.size(stage) * len(own_rows)
+        return variables, rows
+
+
+def _domain_bound(var: Expr, side: int, open_end: float) -> float:
+    bound = var.domain.bounds()[side]
+    return open_end if bound is None else float(bound)

@@ -1,0 +1,1 @@
+"""Rows that hold only when a binary says so."""

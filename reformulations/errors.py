@@ -1,0 +1,43 @@
+"""Why a rewrite cannot be done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from decimal import Decimal
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A warning."""
+
+    text: str
+    origin: object = None
+
+
+class Refusal(Exception):
+    """What was asked cannot be done exactly.
+
+    `origin` is whatever the caller put on the spec, so that the caller can cite the place.
+    """
+
+    def __init__(self, reason: str, fix: str = "", origin: object = None) -> None:
+        super().__init__(reason, fix, origin)
+        self.reason, self.fix, self.origin = reason, fix, origin
+
+    def __str__(self) -> str:
+        return f"{self.reason}; {self.fix}" if self.fix else self.reason
+
+
+class TooLarge(Refusal):
+    """The tree is past a stated limit. Raised before anything of that size is built."""
+
+    def __init__(self, reason: str, fix: str = "", origin: object = None) -> None:
+        usual = "draw fewer scenarios with 'sample N' (or --sample N), or use --method sddp if stages are independent"
+        super().__init__(reason, fix or usual, origin)
+
+
+def count_text(count: int) -> str:
+    """A count of any size, readably: 1,024 or 2.06e14."""
+    if count < 10**13:
+        return f"{count:,}"
+    return f"{Decimal(count):.2e}".replace("e+", "e")

@@ -1,0 +1,141 @@
+"""Split an expression into a constant, linear terms and the nonlinear rest.
+
+Pyomo's `generate_standard_repn` keeps every mutable Param symbolic or none. Here only the random ones stay symbolic,
+so that a coefficient is a plain float unless it really differs between scenarios.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import numeric_expr as numeric
+
+from reformulations.expressions.evaluation import Evaluator, Expr, arguments_of, constant_value, leaves
+
+
+@dataclass(slots=True)
+class Affine:
+    """constant + sum(coefficients[id(x)] * x) + sum(factor * term for factor, term in nonlinear).
+
+    The constant, coefficients and factors are floats, or expressions in random Params.
+    """
+
+    constant: Expr = 0.0
+    coefficients: dict[int, Expr] = field(default_factory=dict)
+    variables: dict[int, Expr] = field(default_factory=dict)
+    nonlinear: list[tuple[Expr, Expr]] = field(default_factory=list)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.coefficients and not self.nonlinear
+
+    def add_term(self, variable: Expr, coefficient: Expr) -> None:
+        key = id(variable)
+        if key in self.coefficients:
+            self.coefficients[key] = self.coefficients[key] + coefficient
+        else:
+            self.coefficients[key] = coefficient
+            self.variables[key] = variable
+
+    def add(self, other: Affine, factor: Expr) -> None:
+        self.constant = self.constant + factor * other.constant
+        for key, coefficient in other.coefficients.items():
+            self.add_term(other.variables[key], factor * coefficient)
+        self.nonlinear.extend((factor * inner, term) for inner, term in other.nonlinear)
+
+
+def is_number(expr: Expr) -> bool:
+    return expr.__class__ in native_types
+
+
+class Splitter:
+    """Makes Affine forms. Fixed Vars, and Params whose id is not in `random`, count as their values."""
+
+    def __init__(self, random: Container[int] = ()) -> None:
+        self._random = random
+        self._named: dict[int, tuple[Expr, Affine]] = {}
+        self._evaluate = Evaluator(constant_value)
+
+    def __call__(self, expr: Expr) -> Affine:
+        form = Affine()
+        self._collect(expr, 1.0, form)
+        return form
+
+    def datum(self, expr: Expr) -> Expr:
+        """An expression that has no free variable: itself if it is random, else its value."""
+        if expr.__class__ in native_types:
+            return float(expr)
+        if not expr.is_expression_type():
+            return expr if id(expr) in self._random else constant_value(expr)
+        if any(key in self._random for key in leaves(expr)):
+            return expr
+        return float(self._evaluate(expr))
+
+    def _collect(self, node: Expr, factor: Expr, form: Affine) -> None:
+        kind = node.__class__
+        if kind is numeric.MonomialTermExpression:
+            coefficient, node = node.args
+            factor = factor * (coefficient if coefficient.__class__ in native_types else self.datum(coefficient))
+        elif kind in native_types or not node.is_potentially_variable():
+            form.constant = form.constant + factor * self.datum(node)
+            return
+        if factor.__class__ in native_types and factor == 0:
+            return
+        if node.is_expression_type():
+            self._collect_operator(node, factor, form)
+        elif node.fixed:
+            form.constant = form.constant + factor * constant_value(node)
+        else:
+            form.add_term(node, factor)
+
+    def _collect_operator(self, node: Expr, factor: Expr, form: Affine) -> None:
+        if isinstance(node, numeric.SumExpression):
+            for term in node.args:
+                self._collect(term, factor, form)
+        elif isinstance(node, numeric.NegationExpression):
+            self._collect(node.args[0], -factor, form)
+        elif node.is_named_expression_type():
+            if id(node) not in self._named:
+                (inner,) = arguments_of(node)
+                self._named[id(node)] = node, self(inner)
+            form.add(self._named[id(node)][1], factor)
+        else:
+            parts = [self._part(argument) for argument in node.args]
+            if all(part.is_constant for part in parts):
+                form.constant = form.constant + factor * self.datum(node)
+            elif not self._collect_if_linear(node, parts, factor, form):
+                form.nonlinear.append((factor, node))
+
+    def _part(self, argument: Expr) -> Affine:
+        if is_number(argument) or argument.is_numeric_type():
+            return self(argument)
+        # The condition of an Expr_if, which takes no arithmetic.
+        if any(leaf.is_variable_type() and not leaf.fixed for leaf in leaves(argument).values()):
+            return Affine(nonlinear=[(1.0, argument)])
+        return Affine(self.datum(argument))
+
+    @staticmethod
+    def _collect_if_linear(node: Expr, parts: list[Affine], factor: Expr, form: Affine) -> bool:
+        first, last = parts[0], parts[-1]
+        if isinstance(node, numeric.ProductExpression) and (first.is_constant or last.is_constant):
+            scale, scaled = (first, last) if first.is_constant else (last, first)
+            if not (is_number(scale.constant) and scale.constant == 0):
+                form.add(scaled, factor * scale.constant)
+        elif isinstance(node, numeric.DivisionExpression) and last.is_constant:
+            by_zero = is_number(last.constant) and last.constant == 0
+            form.add(first, float("nan") if by_zero else factor / last.constant)
+        elif isinstance(node, numeric.PowExpression) and last.is_constant and is_number(last.constant):
+            if last.constant not in (0, 1):
+                return False
+            form.add(first if last.constant else Affine(1.0), factor)
+        elif isinstance(node, numeric.Expr_ifExpression) and first.is_constant:
+            if is_number(first.constant):
+                form.add(parts[1] if first.constant else last, factor)
+            else:
+                form.add(parts[1], factor * numeric.Expr_if(node.args[0], 1, 0))
+                form.add(last, factor * numeric.Expr_if(node.args[0], 0, 1))
+        else:
+            return False
+        return True

@@ -1,0 +1,203 @@
+"""Evaluate a Pyomo expression at many nodes at once, with numpy arrays in place of its leaves."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import logical_expr as logic
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relation
+
+from reformulations.errors import Refusal
+
+Expr: TypeAlias = Any  # a number or any Pyomo expression; Pyomo has no common static type for them
+Values: TypeAlias = Any  # a float, or an array with an entry per node
+Operation: TypeAlias = Callable[..., Values]
+
+_FUNCTIONS = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
+_FUNCTIONS |= {"asinh": "arcsinh", "acosh": "arccosh", "atanh": "arctanh"}
+
+
+def _total(*terms: Values) -> Values:
+    return sum(terms)
+
+
+def _fold(function: Operation, *terms: Values) -> Values:
+    return reduce(function, terms)
+
+
+def _same(term: Values) -> Values:
+    return term
+
+
+def _counted(compare: Operation, count: Values, *flags: Values) -> Values:
+    return compare(sum(np.asarray(flag, dtype=float) for flag in flags), count)
+
+
+def _implies(cause: Values, effect: Values) -> Values:
+    return np.logical_or(np.logical_not(cause), effect)
+
+
+def _equivalent(left: Values, right: Values) -> Values:
+    return np.logical_not(np.logical_xor(left, right))
+
+
+def _between(strict: tuple[bool, bool], lower: Values, middle: Values, upper: Values) -> Values:
+    first, second = (np.less if flag else np.less_equal for flag in strict)
+    return np.logical_and(first(lower, middle), second(middle, upper))
+
+
+def _external(function: Any, *arguments: Values) -> Values:
+    return np.vectorize(lambda *scalars: function.evaluate(list(scalars)))(*arguments)
+
+
+_OPERATIONS: list[tuple[type, Operation]] = [
+    (numeric.SumExpression, _total),
+    (numeric.ProductExpression, operator.mul),
+    (numeric.NegationExpression, operator.neg),
+    (numeric.DivisionExpression, np.divide),
+    (numeric.PowExpression, np.float_power),
+    (numeric.MaxExpression, partial(_fold, np.maximum)),
+    (numeric.MinExpression, partial(_fold, np.minimum)),
+    (numeric.Expr_ifExpression, np.where),
+    (relation.EqualityExpression, np.equal),
+    (relation.NotEqualExpression, np.not_equal),
+    (logic.NotExpression, np.logical_not),
+    (logic.AndExpression, partial(_fold, np.logical_and)),
+    (logic.OrExpression, partial(_fold, np.logical_or)),
+    (logic.XorExpression, np.logical_xor),
+    (logic.ImplicationExpression, _implies),
+    (logic.EquivalenceExpression, _equivalent),
+    (logic.ExactlyExpression, partial(_counted, np.equal)),
+    (logic.AtMostExpression, partial(_counted, np.less_equal)),
+    (logic.AtLeastExpression, partial(_counted, np.greater_equal)),
+]
+_BY_CLASS: dict[type, Operation] = {}
+
+
+def operation_of(node: Expr) -> Operation:
+    """The numpy function that computes `node` from its arguments. It can be pickled."""
+    known = _BY_CLASS.get(node.__class__)
+    if known is not None:
+        return known
+    if node.is_named_expression_type():
+        return _same
+    if isinstance(node, numeric.UnaryFunctionExpression):
+        name = node.getname()
+        function: Operation = getattr(np, _FUNCTIONS.get(name, name))
+        return function
+    if isinstance(node, relation.InequalityExpression):
+        return np.less if node.strict else np.less_equal
+    if isinstance(node, relation.RangedExpression):
+        return partial(_between, node.strict)
+    if isinstance(node, numeric.ExternalFunctionExpression):
+        return partial(_external, node._fcn)
+    for kind, operation in _OPERATIONS:
+        if isinstance(node, kind):
+            _BY_CLASS[node.__class__] = operation
+            return operation
+    raise Refusal(f"the expression {node} is of a kind ({type(node).__name__}) that is not supported")
+
+
+def arguments_of(node: Expr) -> Iterable[Expr]:
+    if node.is_named_expression_type():
+        if node.expr is None:
+            raise Refusal(f"the Expression '{node.name}' is used, but was never given a value")
+        return (node.expr,)
+    arguments: Iterable[Expr] = node.args
+    return arguments
+
+
+def constant_value(leaf: Expr) -> float:
+    """The number that a Param, a fixed Var or a unit stands for."""
+    number = leaf(exception=False)
+    if number is None:
+        raise Refusal(f"'{leaf.name}' has no value", "give it one in the model, or with --set")
+    try:
+        return float(number)
+    except (TypeError, ValueError):
+        raise Refusal(f"'{leaf.name}' is {number!r}, which is not a number") from None
+
+
+class Evaluator:
+    """Evaluates expressions given the values of their leaves. Named Expressions are computed once."""
+
+    def __init__(self, leaf_value: Callable[[Expr], Values]) -> None:
+        self._leaf_value = leaf_value
+        self._named: dict[int, Values] = {}
+
+    def __call__(self, expr: Expr) -> Values:
+        with np.errstate(all="ignore"):
+            return self._value(expr)
+
+    def _value(self, node: Expr) -> Values:
+        if node.__class__ in native_types:
+            return node
+        if not node.is_expression_type():
+            return self._leaf_value(node)
+        if not node.is_named_expression_type():
+            return operation_of(node)(*[self._value(argument) for argument in node.args])
+        if id(node) not in self._named:
+            (inner,) = arguments_of(node)
+            self._named[id(node)] = self._value(inner)
+        return self._named[id(node)]
+
+
+def leaves(*expressions: Expr) -> dict[int, Expr]:
+    """The Vars, BooleanVars and mutable Params in the expressions, by id."""
+    found: dict[int, Expr] = {}
+    seen: set[int] = set()
+    pending = list(expressions)
+    while pending:
+        node = pending.pop()
+        if node.__class__ in native_types:
+            continue
+        if not node.is_expression_type():
+            found[id(node)] = node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            pending.extend(arguments_of(node))
+    return found
+
+
+def substitute(expr: Expr, replacement: Callable[[Expr], Expr], named: dict[int, Expr] | None = None) -> Expr:
+    """`expr` with each leaf replaced, named Expressions inlined, and parts that become constant folded to numbers."""
+    if expr.__class__ in native_types:
+        return expr
+    if not expr.is_expression_type():
+        return replacement(expr)
+    named = {} if named is None else named
+    if expr.is_named_expression_type():
+        if id(expr) not in named:
+            (inner,) = arguments_of(expr)
+            named[id(expr)] = substitute(inner, replacement, named)
+        return named[id(expr)]
+    arguments = [substitute(argument, replacement, named) for argument in expr.args]
+    if all(argument.__class__ in native_types for argument in arguments):
+        with np.errstate(all="ignore"):
+            return float(operation_of(expr)(*arguments))
+    return _rebuilt(expr, arguments)
+
+
+def _rebuilt(node: Expr, arguments: list[Expr]) -> Expr:
+    # Python's operators pick the right node class, which differs once a Param has become a Var or a number.
+    if isinstance(node, numeric.SumExpression):
+        return sum(arguments)
+    if isinstance(node, numeric.ProductExpression):
+        return arguments[0] * arguments[1]
+    if isinstance(node, numeric.DivisionExpression):
+        if arguments[1].__class__ in native_types and arguments[1] == 0:
+            raise Refusal(f"{node} divides by zero")
+        return arguments[0] / arguments[1]
+    if isinstance(node, numeric.PowExpression):
+        return arguments[0] ** arguments[1]
+    if isinstance(node, numeric.NegationExpression):
+        return -arguments[0]
+    if isinstance(node, numeric.Expr_ifExpression) and arguments[0].__class__ in native_types:
+        return arguments[1] if arguments[0] else arguments[2]
+    return node.create_node_with_local_data(tuple(arguments))

@@ -1,0 +1,242 @@
+"""From distributions to a tree.
+
+A batch is what one `sample` line draws jointly in one stage: `size` points in the unit cube, each coordinate sent
+through its source's inverse distribution function. Correlation is a Gaussian copula: with L the Cholesky factor of the
+correlation matrix, ordered by stage, the normal scores are L e, where each batch supplies its own part of e. So a
+later variable is drawn given its node's history. Batches that are not linked stay independent factors.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from reformulations.errors import Refusal, TooLarge, count_text
+from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS, Factor, Floats, Indices, Level, Paths, ScenarioTree
+
+METHODS = ("lhs", "montecarlo", "antithetic", "sobol")
+DEFAULT_SEED = 3141
+MAX_SAMPLE_VALUES = 50_000_000
+_EDGE = 1e-15  # keeps a draw off 0 and 1, where a quantile is infinite
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """One element with the distribution `scipy.stats.<family>(*shapes, loc=location, scale=scale)`."""
+
+    element: int
+    origin: object
+    family: str
+    shapes: tuple[float, ...] = ()
+    location: float = 0.0
+    scale: float | None = None  # discrete families have none
+
+    @property
+    def elements(self) -> tuple[int, ...]:
+        return (self.element,)
+
+    @property
+    def _arguments(self) -> tuple[float, ...]:
+        return (*self.shapes, self.location, *([] if self.scale is None else [self.scale]))
+
+    def _family(self) -> Any:
+        import scipy.stats
+
+        return getattr(scipy.stats, self.family)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._family().ppf(levels, *self._arguments), dtype=float)
+
+
+Source: TypeAlias = Paths | Parametric
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    sources: tuple[Source, ...]
+    size: int
+    method: str = METHODS[0]
+    origin: object = None
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    first: int
+    second: int
+    rho: float
+    origin: object = None
+
+
+@dataclass(eq=False)
+class _Batch:
+    sample: Sample
+    stage: int
+    number: int
+    sources: list[Source] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Everything random in a problem. Sources that no sample holds must be Paths, and enter the tree as they are."""
+
+    stages: int = 1
+    names: Sequence[str] = ()
+    element_stages: Sequence[int] = ()
+    sources: Sequence[Source] = ()
+    samples: Sequence[Sample] = ()
+    correlations: Sequence[Correlation] = ()
+    seed: int = DEFAULT_SEED
+
+    def tree(self, replication: int = 0) -> ScenarioTree:
+        """The tree. Each replication has draws of its own, independent of the others'."""
+        listed = {
+            source: Factor.from_paths(source, self.element_stages, self.names)
+            for source in self.sources
+            if isinstance(source, Paths)
+        }
+        sampled = {source for sample in self.samples for source in sample.sources}
+        factors = [factor for source, factor in listed.items() if source not in sampled]
+        for source, factor in listed.items():
+            if source in sampled and 1 in factor.levels:
+                factors.append(Factor({1: factor.levels[1]}))
+        chains = self._chains(listed)
+        _require_room(chains)
+        factors += [self._draw(chain, listed, replication) for chain in chains]
+        return ScenarioTree(self.stages, factors, self.names)
+
+    def _chains(self, listed: dict[Paths, Factor]) -> list[list[_Batch]]:
+        """The batches, grouped where a correlation or a source that spans stages links them."""
+        batches: list[_Batch] = []
+        holding: dict[Source, list[_Batch]] = {}
+        for sample in self.samples:
+            by_stage: dict[int, _Batch] = {}
+            for source in sample.sources:
+                stages = listed[source].levels if isinstance(source, Paths) else [self.element_stages[source.element]]
+                for stage in (stage for stage in stages if stage > 1):
+                    if stage not in by_stage:
+                        by_stage[stage] = _Batch(sample, stage, len(batches))
+                        batches.append(by_stage[stage])
+                    by_stage[stage].sources.append(source)
+                    holding.setdefault(source, []).append(by_stage[stage])
+        single = {source.elements[0]: held for source, held in holding.items()}
+        chain_of = {batch: {batch} for batch in batches}
+        for linked in [*holding.values(), *(single[c.first] + single[c.second] for c in self.correlations)]:
+            merged = set().union(*(chain_of[batch] for batch in linked))
+            chain_of.update(dict.fromkeys(merged, merged))
+        chains = {id(chain): chain for chain in chain_of.values()}.values()
+        return [sorted(chain, key=lambda batch: (batch.stage, batch.number)) for chain in chains]
+
+    def _copula(self, chain: list[_Batch]) -> tuple[list[int], Floats]:
+        """The correlated elements of a chain in the order drawn, and the Cholesky factor of their matrix."""
+        named = {element for c in self.correlations for element in (c.first, c.second)}
+        order = [source.elements[0] for batch in chain for source in batch.sources if source.elements[0] in named]
+        place = {element: k for k, element in enumerate(order)}
+        matrix = np.eye(len(order))
+        held = [c for c in self.correlations if c.first in place]
+        for c in held:
+            matrix[place[c.first], place[c.second]] = matrix[place[c.second], place[c.first]] = c.rho
+        if held and np.linalg.eigvalsh(matrix)[0] < -1e-11:
+            raise Refusal(
+                f"no distribution has these correlations between {', '.join(self.names[e] for e in order[:8])}: "
+                "their matrix is not positive semidefinite",
+                "a pair that no line names has correlation 0; state it, or weaken the others",
+                held[-1].origin,
+            )
+        return order, np.linalg.cholesky((matrix + 1e-10 * np.eye(len(order))) / (1 + 1e-10))
+
+    def _draw(self, chain: list[_Batch], listed: dict[Paths, Factor], replication: int) -> Factor:
+        order, cholesky = self._copula(chain)
+        scores = np.zeros((1, 0))  # [node, k]: the independent normal scores e drawn so far
+        reached: dict[Source, Indices] = {}  # where on its own tree a source is, at each node
+        levels: dict[int, Level] = {}
+        for batch in chain:
+            size, parents = batch.sample.size, len(scores)
+            rng = np.random.default_rng([self.seed, replication, batch.number])
+            cube = np.tile(_unit_cube(batch.sample.method, size, len(batch.sources), rng), (parents, 1))
+            parent = np.repeat(np.arange(parents), size)
+            scores = _correlate(cube, scores[parent], [s.elements[0] in order for s in batch.sources], cholesky)
+            reached = {source: node[parent] for source, node in reached.items()}
+            elements: list[int] = []
+            columns = []
+            for source, uniform in zip(batch.sources, cube.T, strict=True):
+                if isinstance(source, Parametric):
+                    elements.append(source.element)
+                    columns.append(self._finite(source, source.quantiles(uniform))[:, None])
+                else:
+                    level = listed[source].levels[batch.stage]
+                    reached[source] = _children(level, reached.get(source, 0 * parent), uniform)
+                    elements += level.elements
+                    columns.append(level.values[reached[source]])
+            if (earlier := levels.get(batch.stage)) is not None:
+                elements, columns = [*earlier.elements, *elements], [earlier.values[parent], *columns]
+                parent = earlier.parent[parent]
+            probability = np.full(len(parent), 1 / len(parent))
+            levels[batch.stage] = Level(parent, probability, tuple(elements), np.hstack(columns))
+        return Factor(levels)
+
+    def _finite(self, source: Parametric, draws: Floats) -> Floats:
+        if not np.isfinite(draws).all():
+            reason = f"some draws of '{self.names[source.element]}' are not finite numbers"
+            raise Refusal(reason, "check the distribution's parameters", source.origin)
+        return draws
+
+
+def _require_room(chains: list[list[_Batch]]) -> None:
+    values = 0
+    for chain in chains:
+        for k, batch in enumerate(chain):
+            nodes = math.prod(earlier.sample.size for earlier in chain[: k + 1])
+            values += nodes * sum(len(source.elements) for source in batch.sources)
+            if nodes > MAX_LISTED_SCENARIOS or values > MAX_SAMPLE_VALUES:
+                raise TooLarge(
+                    f"this sample is too large to hold: {count_text(nodes)} outcomes and {count_text(values)} numbers, "
+                    f"where the limits are {MAX_LISTED_SCENARIOS:,} and {MAX_SAMPLE_VALUES:,}",
+                    "use a smaller size",
+                    batch.sample.origin,
+                )
+
+
+def _unit_cube(method: str, size: int, dimensions: int, rng: np.random.Generator) -> Floats:
+    if method == "montecarlo":
+        cube = rng.random((size, dimensions))
+    elif method == "antithetic":
+        half = rng.random(((size + 1) // 2, dimensions))
+        cube = np.vstack([half, 1 - half])[:size]
+    else:
+        from scipy.stats import qmc
+
+        if method == "sobol" and dimensions > qmc.Sobol.MAXDIM:
+            raise Refusal(f"sobol draws at most {qmc.Sobol.MAXDIM:,} variables jointly", "use lhs")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a Sobol size that is no power of 2 is reported where it is bound
+            cube = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(dimensions, rng=rng).random(size)
+    return np.clip(cube, _EDGE, 1 - _EDGE)
+
+
+def _correlate(cube: Floats, scores: Floats, correlated: list[bool], cholesky: Floats) -> Floats:
+    """Put the copula into the marked columns of `cube`, and return the scores with this batch's added."""
+    if not any(correlated):
+        return scores
+    from scipy.special import ndtr, ndtri
+
+    known = scores.shape[1]
+    scores = np.hstack([scores, ndtri(cube[:, correlated])])
+    drawn = scores.shape[1]
+    cube[:, correlated] = np.clip(ndtr(scores @ cholesky[known:drawn, :drawn].T), _EDGE, 1 - _EDGE)
+    return scores
+
+
+def _children(level: Level, parent: Indices, uniform: Floats) -> Indices:
+    """For each draw, a child of `parent` by its conditional probability. Larger draws give larger first values."""
+    order = np.lexsort((*level.values.T[:1], level.parent))
+    conditional = level.probability / np.bincount(level.parent, level.probability)[level.parent]
+    # The children of parent k cover the interval from k to k + 1.
+    found = np.searchsorted(np.cumsum(conditional[order]), parent + uniform)
+    parents = level.parent[order]
+    return order[np.clip(found, np.searchsorted(parents, parent), np.searchsorted(parents, parent, "right") - 1)]

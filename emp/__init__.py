@@ -1,0 +1,51 @@
+"""Extended mathematical programming for Pyomo. The names in `__all__` are the public API; submodules are not."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from emp import plugin as _plugin  # noqa: F401  (registers the transformation)
+from emp.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from emp.api import explain, reformulate, solve
+    from emp.errors import EmpError
+    from emp.language.parser import parse
+    from emp.language.statements import Annotations
+    from emp.reformulation import Reformulation
+    from emp.results.result import Result
+
+__all__ = [
+    "Annotations",
+    "EmpError",
+    "Reformulation",
+    "Result",
+    "__version__",
+    "explain",
+    "parse",
+    "reformulate",
+    "solve",
+]
+
+# Imported on first use, because every call of the pyomo command imports this package.
+_HOMES = {
+    "Annotations": "emp.language.statements",
+    "EmpError": "emp.errors",
+    "Reformulation": "emp.reformulation",
+    "Result": "emp.results.result",
+    "explain": "emp.api",
+    "parse": "emp.language.parser",
+    "reformulate": "emp.api",
+    "solve": "emp.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'emp' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

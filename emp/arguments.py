@@ -1,0 +1,68 @@
+"""The command line's arguments."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from emp.options import METHODS
+from emp.version import VERSION
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, written = text.rpartition("=") if "]=" in text or ")=" in text else text.partition("=")
+    if not equals or not name.strip() or not written.strip():
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=VALUE")
+    return name.strip(), _value(written.strip())
+
+
+def _value(text: str) -> Any:
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError, ZeroDivisionError):
+        top, _, bottom = text.partition("/")
+        if not math.isnan(number := float(top) / float(bottom or 1)):
+            return number
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="emp",
+        usage="%(prog)s model.py [emp.info] [options]",
+        description="Solve a Pyomo model as its annotations describe it.",
+        epilog="Exit status: 0 if solved, 1 for any other status, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "files", nargs="*", metavar="FILE", help="the model, then the annotations (default: emp.info beside it)"
+    )
+    parser.add_argument("--version", action="version", version=f"pyomo-emp {VERSION}")
+
+    add = parser.add_argument_group("input").add_argument
+    add("--data", metavar="FILE", help="data for an AbstractModel")
+    add("--set", metavar="NAME=VALUE", type=_assignment, action="append", default=[], help="override a Param; repeats")
+    add("--sample", metavar="N", type=int, help="draw N outcomes per stage, whatever the file says")
+    add("--seed", metavar="N", type=int, help="the seed for sampling")
+
+    add = parser.add_argument_group("solving").add_argument
+    add("--method", choices=METHODS, default="auto", help="how to solve a stochastic program")
+    add("--solver", metavar="NAME", help="any solver that Pyomo knows")
+    add("--option", metavar="KEY=VALUE", type=_assignment, action="append", default=[], help="for the solver; repeats")
+    add("--time-limit", metavar="S", type=float, help="stop after S seconds with the best point so far")
+    add("--gap", metavar="G", type=float, help="the relative gap at which to stop (default: 1e-6)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+    add("--explain", action="store_true", help="print the plan and stop")
+    add("--write", metavar="FILE", help="write the rewritten model (.lp, .mps, .nl, .gms) and stop")
+    add("-v", "--verbose", action="store_true", help="show the solver's log, and tracebacks")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+    parsed = parser.parse_intermixed_args(arguments)
+    if not 1 <= len(parsed.files) <= 2:
+        parser.error("give the model file, and optionally the annotations")
+    return parsed

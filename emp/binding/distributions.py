@@ -1,0 +1,137 @@
+"""The named distributions: their parameters, what each must satisfy, and how `scipy.stats` spells them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from emp.binding.context import Binding
+from emp.errors import EmpError, suggestion
+from emp.language.statements import Distributed
+from reformulations.stochastic.sampling import Parametric
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    requirement: str = ""
+    holds: Callable[..., bool] = lambda value, *earlier: True  # given its value, then those of the earlier ones
+
+
+@dataclass(frozen=True)
+class Distribution:
+    family: str
+    parameters: tuple[Parameter, ...]
+    arguments: Callable[..., tuple[Any, ...]]  # the parameters' values -> (shapes, location, scale)
+
+
+def _positive(name: str) -> Parameter:
+    return Parameter(name, "above 0", lambda value, *_: value > 0)
+
+
+def _count(name: str) -> Parameter:
+    return Parameter(name, "a whole number from 0 to 1e9", lambda value, *_: 0 <= value <= 1e9 and value == int(value))
+
+
+def _part_of_total(name: str) -> Parameter:
+    return Parameter(name, "a whole number from 0 to the total", lambda n, total, *_: 0 <= n <= total and n == int(n))
+
+
+def _located(family: str, location: str = "location", scale: str = "scale") -> Distribution:
+    return Distribution(family, (Parameter(location), _positive(scale)), lambda centre, width: ((), centre, width))
+
+
+def _shaped(family: str, *parameters: Parameter) -> Distribution:
+    return Distribution(family, parameters, lambda *shapes: (shapes,))
+
+
+def _shape_and_scale(family: str) -> Distribution:
+    return Distribution(family, (_positive("shape"), _positive("scale")), lambda shape, scale: ((shape,), 0, scale))
+
+
+_CHANCE_OF_SUCCESS = Parameter("p", "above 0 and at most 1", lambda p, *_: 0 < p <= 1)
+_FREEDOM = _positive("degrees of freedom")
+
+DISTRIBUTIONS = {
+    "normal": _located("norm", "mean", "standard deviation"),
+    "uniform": Distribution(
+        "uniform",
+        (Parameter("low"), Parameter("high", "above the low", lambda high, low: high > low)),
+        lambda low, high: ((), low, high - low),
+    ),
+    "gamma": _shape_and_scale("gamma"),
+    "beta": _shaped("beta", _positive("first shape"), _positive("second shape")),
+    "lognormal": Distribution(
+        "lognorm",
+        (
+            Parameter("mean of the logarithm", "between -700 and 700", lambda mean: abs(mean) < 700),
+            _positive("standard deviation of the logarithm"),
+        ),
+        lambda mean, deviation: ((deviation,), 0, math.exp(mean)),
+    ),
+    "triangular": Distribution(
+        "triang",
+        (
+            Parameter("low"),
+            Parameter("mode", "at least the low", lambda mode, low: mode >= low),
+            Parameter("high", "at least the mode, and above the low", lambda high, low, mode: low < high >= mode),
+        ),
+        lambda low, mode, high: (((mode - low) / (high - low),), low, high - low),
+    ),
+    "exponential": Distribution("expon", (_positive("rate"),), lambda rate: ((), 0, 1 / rate)),
+    "weibull": _shape_and_scale("weibull_min"),
+    "cauchy": _located("cauchy"),
+    "gumbel": _located("gumbel_r"),
+    "laplace": _located("laplace"),
+    "logistic": _located("logistic"),
+    "pareto": Distribution(
+        "pareto", (_positive("scale"), _positive("shape")), lambda scale, shape: ((shape,), 0, scale)
+    ),
+    "chi_square": _shaped("chi2", _FREEDOM),
+    "studentT": _shaped("t", _FREEDOM),
+    "f": _shaped("f", _positive("first degrees of freedom"), _positive("second degrees of freedom")),
+    "binomial": _shaped("binom", _count("n"), Parameter("p", "from 0 to 1", lambda p, _: 0 <= p <= 1)),
+    "poisson": _shaped("poisson", Parameter("mean", "from 0 to 1e9", lambda mean: 0 <= mean <= 1e9)),
+    "geometric": _shaped("geom", _CHANCE_OF_SUCCESS),
+    "logarithmic": _shaped("logser", Parameter("p", "above 0 and at most 0.9999", lambda p: 0 < p <= 0.9999)),
+    "negative_binomial": _shaped("nbinom", _positive("n"), _CHANCE_OF_SUCCESS),
+    "hyper_geometric": _shaped(
+        "hypergeom",
+        Parameter("total", "a whole number from 1 to 1e7", lambda total: 1 <= total <= 1e7 and total == int(total)),
+        _part_of_total("number of good items"),
+        _part_of_total("number drawn"),
+    ),
+}
+_BY_LOWER_CASE = {name.lower(): distribution for name, distribution in DISTRIBUTIONS.items()}
+
+
+def parametric_sources(statement: Distributed, binding: Binding) -> list[Parametric]:
+    selection = binding.select(statement.name)
+    elements = binding.declare_random(selection)
+    word = statement.distribution
+    if word.text not in _BY_LOWER_CASE:
+        hint = suggestion(word.text, ["discrete", *DISTRIBUTIONS]) or f"there are: discrete, {', '.join(DISTRIBUTIONS)}"
+        raise EmpError(f"there is no distribution '{word.span.text}'", word.span, hint)
+    distribution = _BY_LOWER_CASE[word.text]
+    if len(statement.parameters) != len(distribution.parameters):
+        wanted = ", ".join(parameter.name for parameter in distribution.parameters)
+        reason = f"'{word.span.text}' takes {len(distribution.parameters)} ({wanted}), not {len(statement.parameters)}"
+        raise EmpError(f"wrong number of parameters: {reason}", word.span)
+    columns = [
+        binding.numbers(operand, selection, f"the {parameter.name}")
+        for operand, parameter in zip(statement.parameters, distribution.parameters, strict=True)
+    ]
+    sources = []
+    for element, values in zip(elements, zip(*columns, strict=True), strict=True):
+        for k, parameter in enumerate(distribution.parameters):
+            if not parameter.holds(values[k], *values[:k]):
+                raise EmpError(
+                    f"the {parameter.name} of '{binding.params[element].name}' is {values[k]:.10g}, "
+                    f"but for '{word.span.text}' it must be {parameter.requirement}",
+                    statement.parameters[k].span,
+                    f"the parameters are, in order: {', '.join(p.name for p in distribution.parameters)}",
+                )
+        sources.append(Parametric(element, statement.span, distribution.family, *distribution.arguments(*values)))
+    return sources

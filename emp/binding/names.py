@@ -1,0 +1,340 @@
+"""Find what a name means in a model."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias
+
+from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Var
+
+from emp.errors import EmpError, listed, suggestion
+from emp.language.parser import misspelt_keyword
+from emp.language.statements import Label, LabelRange, Name, Part
+
+Key: TypeAlias = tuple[Any, ...]
+SETS = (Set, RangeSet, SetOf)
+_NAMEABLE = (Var, BooleanVar, Constraint, Param, Expression, Objective, Block)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The elements that a name stands for, in the model's order.
+
+    For element k, `components[k]` holds it and `keys[k]` is its index, after those of the Blocks on the way to it.
+    An element of an immutable Param is a plain value.
+    """
+
+    name: Name
+    kind: Any  # the Pyomo component type
+    elements: list[Any]
+    components: list[Any]
+    keys: list[Key]
+    sets: tuple[tuple[Any, slice], ...]  # each Set written as an index, and the part of a key that it ranges over
+    free: tuple[int, ...]  # the places in a key that no label pins
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    @property
+    def is_bare(self) -> bool:
+        return all(part.indices is None for part in self.name.parts)
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether it was written for a range of elements, however many there are."""
+        return bool(self.free)
+
+    def element_name(self, k: int) -> str:
+        if hasattr(self.elements[k], "parent_component"):
+            return str(self.elements[k].name)
+        component = self.components[k]
+        own = self.keys[k][len(self.keys[k]) - (component.dim() or 0) :]
+        return f"{component.name}[{','.join(map(str, own))}]"
+
+    @property
+    def distinct_components(self) -> list[Any]:
+        return list({id(component): component for component in self.components}.values())
+
+    def within(self, component: Any) -> Selection:
+        kept = [k for k, holder in enumerate(self.components) if holder is component]
+        return replace(
+            self,
+            elements=[self.elements[k] for k in kept],
+            components=[component] * len(kept),
+            keys=[self.keys[k] for k in kept],
+        )
+
+    def require(self, *kinds: Any, role: str = "") -> Selection:
+        if self.kind not in kinds:
+            wanted = " or ".join(dict.fromkeys("Set" if kind in SETS else kind.__name__ for kind in kinds))
+            needed = f"{role} must be a {wanted}" if role else f"a {wanted} is needed here"
+            article = "an" if self.kind.__name__[0] in "AEIO" else "a"
+            raise EmpError(f"'{self.name}' is {article} {self.kind.__name__}, but {needed}", self.name.span)
+        return self
+
+    def only(self) -> Any:
+        if len(self) != 1:
+            reason = f"'{self.name}' has {len(self)} elements, but one is needed here"
+            raise EmpError(reason, self.name.span, f"name one, such as {self.element_name(0)}" if len(self) else "")
+        return self.elements[0]
+
+
+def pair_by_index(first: Selection, second: Selection) -> list[int]:
+    """For each element of `first`, the position of its partner in `second`. Each side must use up the other."""
+    if len(first) == 1 == len(second) and not (first.is_indexed and second.is_indexed):
+        return [0]
+    for keys, partners in ((first.keys, second.keys), (_free_keys(first), _free_keys(second))):
+        position = {key: k for k, key in enumerate(partners)}
+        if len(keys) == len(partners) and all(key in position for key in keys):
+            return [position[key] for key in keys]
+    ours, theirs = set(first.keys), set(second.keys)
+    lone = [first.element_name(k) for k, key in enumerate(first.keys) if key not in theirs]
+    lone += [second.element_name(k) for k, key in enumerate(second.keys) if key not in ours]
+    raise EmpError(
+        f"'{first.name}' and '{second.name}' do not pair by index: there is no partner for {listed(lone)}",
+        first.name.span,
+        "give both the same indices, or pair their elements one by one",
+    )
+
+
+def _free_keys(selection: Selection) -> list[Key]:
+    return [tuple(key[place] for place in selection.free if place < len(key)) for key in selection.keys]
+
+
+def as_key(index: Any) -> Key:
+    return () if index is None else index if isinstance(index, tuple) else (index,)
+
+
+class _Labels:
+    """The labels at one place of an index, found by how they are written."""
+
+    def __init__(self, labels: Iterable[Any]) -> None:
+        self.labels = list(dict.fromkeys(labels))
+        self._exact: dict[str, list[Any]] = {}
+        self._folded: dict[str, list[Any]] = {}
+        for label in self.labels:
+            text = unicodedata.normalize("NFC", str(label))
+            self._exact.setdefault(text, []).append(label)
+            self._folded.setdefault(text.casefold(), []).append(label)
+        self._numbers = {float(label): label for label in self.labels if isinstance(label, Real)}
+
+    def exact(self, written: Label) -> list[Any]:
+        found = self._exact.get(written.text, [])
+        if len(found) > 1:  # both 2 and '2'
+            return [label for label in found if isinstance(label, str) == written.quoted] or found
+        try:
+            return found or [self._numbers[float(written.text)]]
+        except (ValueError, KeyError):
+            return []
+
+    def matches(self, written: Label) -> list[Any]:
+        return self.exact(written) or self._folded.get(written.text.casefold(), [])
+
+
+class _Keys:
+    """A component's indices."""
+
+    def __init__(self, component: Any) -> None:
+        # A Param's keys leave out the elements that have no value yet.
+        whole = component.ctype is Param and component.index_set().isfinite()
+        self.keys = [as_key(index) for index in (component.index_set() if whole else component.keys())]
+        self.members = set(self.keys)
+        self.lengths = {len(key) for key in self.keys}
+        self._labels: dict[int, _Labels] = {}
+
+    def labels(self, place: int) -> _Labels:
+        if place not in self._labels:
+            self._labels[place] = _Labels(key[place] for key in self.keys if place < len(key))
+        return self._labels[place]
+
+
+class Names:
+    """Resolves names against one model, which must not gain or lose components meanwhile."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self._keys: dict[int, _Keys] = {}
+        self._folded: dict[int, dict[str, list[Any]]] = {}
+
+    def select(self, name: Name) -> Selection:
+        found: list[tuple[Any, Any, Key]] = [(self.model, None, ())]
+        sets: list[tuple[Any, slice]] = []
+        free: list[int] = []
+        for depth, part in enumerate(name.parts):
+            if depth and found and not hasattr(found[0][0], "component_map"):
+                raise EmpError(f"'{name.parts[depth - 1].name}' is not a Block, so it has no '{part.name}'", name.span)
+            holders = [(block, key) for block, _, key in found if self.matching(block, part.name)]
+            if not holders:
+                raise self._no_component(found[0][0] if found else self.model, part, name)
+            found, failure = [], None
+            for block, prefix in holders:
+                component = self._component(block, part, name)
+                try:
+                    keys, own_sets, own_free = self._matching_keys(component, part, name)
+                except EmpError as error:
+                    failure = error  # one Block of several may lack the label
+                    continue
+                if not found:
+                    sets += [(s, slice(len(prefix) + at.start, len(prefix) + at.stop)) for s, at in own_sets]
+                    free += [len(prefix) + place for place in own_free]
+                found += [(_element(component, key), component, prefix + key) for key in keys]
+            if failure is not None and not found:
+                raise failure
+        elements, components, keys = ([entry[k] for entry in found] for k in range(3))
+        return Selection(name, component.ctype, elements, components, keys, tuple(sets), tuple(free))
+
+    def matching(self, block: Any, word: str) -> list[Any]:
+        """The block's component of that name, or else those that differ from it in letter case only."""
+        exact = block.component(word)
+        if exact is not None:
+            return [exact]
+        if id(block) not in self._folded:
+            self._folded[id(block)] = {}
+            for local_name, component in block.component_map().items():
+                self._folded[id(block)].setdefault(local_name.casefold(), []).append(component)
+        return self._folded[id(block)].get(word.casefold(), [])
+
+    def _component(self, block: Any, part: Part, name: Name) -> Any:
+        found = self.matching(block, part.name)
+        if len(found) > 1:
+            both = " or ".join(f"'{component.local_name}'" for component in found)
+            raise EmpError(f"'{part.name}' could be {both}", name.span, "write it in the same letter case as the model")
+        return found[0]
+
+    def _no_component(self, block: Any, part: Part, name: Name) -> EmpError:
+        owner = "the model" if block is self.model else f"the Block '{block.name}'"
+        known = [word for word, component in block.component_map().items() if component.ctype in _NAMEABLE + SETS]
+        hint = suggestion(part.name, known, "it has:")
+        inner = (c for c in self.model.component_objects(descend_into=True) if c.local_name == part.name)
+        if (nested := next(inner, None)) is not None:
+            hint = f"did you mean '{nested.name}'?"
+        elif not hint.startswith("did") and (keyword := misspelt_keyword(name.span)):
+            hint = f"did you mean the keyword '{keyword}'?"
+        return EmpError(f"{owner} has no component '{part.name}'", name.span, hint)
+
+    def _matching_keys(
+        self, component: Any, part: Part, name: Name
+    ) -> tuple[list[Key], list[tuple[Any, slice]], Sequence[int]]:
+        if not component.is_indexed():
+            if part.indices is not None:
+                raise EmpError(f"'{component.name}' has no index", name.span, f"write just '{part.name}'")
+            return ([] if component.ctype is Constraint and not len(component) else [()]), [], []
+        if id(component) not in self._keys:
+            self._keys[id(component)] = _Keys(component)
+        known = self._keys[id(component)]
+        if part.indices is None or not known.keys:
+            return known.keys, [], range(max(known.lengths, default=1))
+        tests: list[tuple[slice, Any]] = []
+        sets: list[tuple[Any, slice]] = []
+        pinned: dict[int, Any] = {}
+        place = 0
+        for index in part.indices:
+            at = slice(place, place + 1)
+            if place >= max(known.lengths):
+                pass  # too many indices: reported below
+            elif isinstance(index, LabelRange):
+                tests.append((at, self._range(component, known.labels(place), place, index, name)))
+            elif index is not None and (named := self._set(component, known.labels(place), index, name)) is not None:
+                at = slice(place, place + (named.dimen if isinstance(named.dimen, int) else 1))
+                tests.append((at, {as_key(member) for member in named}))
+                sets.append((named, at))
+            elif index is not None:
+                pinned[place] = self._label(component, known.labels(place), index, name)
+                tests.append((at, {(pinned[place],)}))
+            place = at.stop
+        if place not in known.lengths:
+            count = max(known.lengths)
+            example = f"{part.name}[{','.join(map(str, known.keys[0]))}]"
+            reason = f"'{component.name}' has {count} {'index' if count == 1 else 'indices'}, not {place}"
+            raise EmpError(reason, name.span, f"write it like {example}, with * for any label")
+        if len(pinned) == place:
+            keys = [key] if (key := tuple(pinned.values())) in known.members else []
+        else:
+            keys = [key for key in known.keys if len(key) == place and all(key[at] in allowed for at, allowed in tests)]
+        if not keys:
+            hint = f"it has: {listed([str(list(key)) for key in known.keys[:1000]], 6)}"
+            raise EmpError(f"no element of '{component.name}' matches '{name}'", name.span, hint)
+        return keys, sets, [k for k in range(place) if k not in pinned]
+
+    def _set(self, component: Any, labels: _Labels, index: Label, name: Name) -> Any:
+        """The Set that a bare index names, looking from the component's Block outwards."""
+        block = None if index.quoted else component.parent_block()
+        while block is not None:
+            sets = [c for c in self.matching(block, index.text) if c.ctype in SETS and not c.is_indexed()]
+            if sets:
+                spelt_as_set, spelt_as_label = sets[0].local_name == index.text, bool(labels.exact(index))
+                if spelt_as_label and not spelt_as_set:
+                    return None
+                if len(sets) > 1:
+                    return self._component(block, Part(index.text), name)
+                if spelt_as_label or (not spelt_as_set and labels.matches(index)):
+                    raise EmpError(
+                        f"'{index.text}' is both a Set and a label of '{component.name}'",
+                        name.span,
+                        f"put the label in quotes ('{index.text}'), or write * for every label",
+                    )
+                if not sets[0].isfinite():
+                    raise EmpError(f"the Set '{index.text}' is not finite", name.span, "write * for every label")
+                return sets[0]
+            block = block.parent_block()
+        return None
+
+    @staticmethod
+    def _label(component: Any, labels: _Labels, written: Label, name: Name) -> Any:
+        found = labels.matches(written)
+        if len(found) > 1:
+            reason = f"the label '{written.text}' could be {' or '.join(map(repr, found))}"
+            raise EmpError(reason, name.span, "write it exactly as the model does")
+        if not found:
+            hint = suggestion(written.text, map(str, labels.labels), "there, it has:")
+            raise EmpError(f"'{component.name}' has no label '{written.text}' in that place", name.span, hint)
+        return found[0]
+
+    def _range(self, component: Any, labels: _Labels, place: int, index: LabelRange, name: Name) -> set[Key]:
+        ordering = _Labels(_ordering(component, place) or labels.labels)
+        if all(isinstance(label, Real) for label in ordering.labels):
+            try:
+                low, high = float(index.first.text), float(index.last.text)
+            except ValueError:
+                pass
+            else:
+                if low <= high:
+                    return {(label,) for label in labels.labels if low <= label <= high}
+        ends = (self._label(component, ordering, end, name) for end in (index.first, index.last))
+        first, last = (ordering.labels.index(end) for end in ends)
+        if first > last:
+            reason = f"'{index.first.text}' comes after '{index.last.text}', so the range is empty"
+            raise EmpError(reason, name.span, f"write {index.last.text}..{index.first.text}")
+        if not component.index_set().isordered():
+            raise EmpError(f"'{component.name}' is indexed by a Set with no order, so it has no ranges", name.span)
+        return {(label,) for label in ordering.labels[first : last + 1]}
+
+
+def index_sets(component: Any) -> list[tuple[Any, slice]]:
+    """The Sets that index a component, each with the part of a key that it ranges over, as far as that is fixed."""
+    found, place = [], 0
+    for factor in component.index_set().subsets() if component.is_indexed() else ():
+        if not isinstance(factor.dimen, int):
+            break
+        found.append((factor, slice(place, place + factor.dimen)))
+        place += factor.dimen
+    return found
+
+
+def _ordering(component: Any, place: int) -> list[Any]:
+    for factor, at in index_sets(component):
+        if at == slice(place, place + 1) and factor.isfinite():
+            return list(factor)
+    return []
+
+
+def _element(component: Any, key: Key) -> Any:
+    if not component.is_indexed():
+        return component
+    try:
+        return component[key if len(key) > 1 else key[0]]
+    except ValueError:  # an immutable Param with no value there
+        return None

@@ -1,0 +1,167 @@
+"""`sample`, `correlation` and `setSeed`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from pyomo.core import Param
+
+from emp.binding.context import Binding, whole_number
+from emp.errors import EmpError, listed, span_of, suggestion
+from emp.language.statements import Listing, Name, Number, Sampling, Statement
+from reformulations.stochastic.sampling import (
+    DEFAULT_SEED,
+    METHODS,
+    Correlation,
+    Parametric,
+    Sample,
+    Source,
+    Uncertainty,
+)
+
+DEFAULT_SCENARIOS = 1000
+
+
+def bind_sampling(statements: Sequence[Statement], binding: Binding) -> list[object]:
+    seeds = [s for s in statements if isinstance(s, Listing) and s.keyword == "setseed"]
+    binding.sampling = [statement for statement in statements if statement.keyword != "setseed"]
+    for statement in seeds:
+        with binding.collecting():
+            (number,) = statement.items
+            assert isinstance(number, Number)
+            if binding.seed is not None:
+                raise EmpError(f"the seed is already set at {seeds[0].span.place}", statement.span, "keep one setSeed")
+            binding.seed = whole_number(number, "a seed", 0)
+    return []
+
+
+def seed_of(binding: Binding) -> int:
+    return next(seed for seed in (binding.options.seed, binding.seed, DEFAULT_SEED) if seed is not None)
+
+
+def uncertainty_of(binding: Binding, stages: int, element_stages: Sequence[int], names: Sequence[str]) -> Uncertainty:
+    """Everything random, with what is to be sampled settled."""
+    source_of = {element: source for source in binding.sources for element in source.elements}
+    samples: list[Sample] = []
+    correlations: list[Correlation] = []
+    for statement in binding.sampling:
+        with binding.collecting():
+            if isinstance(statement, Sampling):
+                samples.append(_sample(statement, binding, source_of, samples))
+    if binding.options.sample is not None:
+        method = samples[0].method if samples else METHODS[0]
+        samples = [Sample(tuple(binding.sources), binding.options.sample, method)]
+        if not binding.sources:
+            binding.warn("nothing is random, so --sample has no effect")
+    samples += _default_sample(binding, samples, element_stages)
+    for statement in binding.sampling:
+        with binding.collecting():
+            if isinstance(statement, Listing):
+                correlation = _correlation(statement, binding, source_of, correlations)
+                _require_joint_draws(correlation, source_of, samples, element_stages, names)
+                correlations.append(correlation)
+    return Uncertainty(stages, names, element_stages, binding.sources, samples, correlations, seed_of(binding))
+
+
+def _random_elements(name: Name, binding: Binding) -> list[int]:
+    selection = binding.select(name, Param, role="what is sampled")
+    elements = [binding.random[id(param)] for param in selection.elements if id(param) in binding.random]
+    if not elements:
+        raise EmpError(f"'{name}' is not random", name.span, f"declare it first: randvar {name} ...")
+    return elements
+
+
+def _sample(statement: Sampling, binding: Binding, source_of: dict[int, Source], earlier: list[Sample]) -> Sample:
+    size = whole_number(statement.size, "a sample's size", 1)
+    named = (source_of[element] for name in statement.names for element in _random_elements(name, binding))
+    sources = dict.fromkeys(named if statement.names else binding.sources)
+    if not sources:
+        raise EmpError("nothing is random, so there is nothing to sample", statement.span)
+    for sample in earlier:
+        for source in (source for source in sample.sources if source in sources):
+            name, place = binding.params[source.elements[0]].name, getattr(sample.origin, "place", "")
+            raise EmpError(f"'{name}' is already sampled at {place}", statement.span, "name it in one 'sample' only")
+    method, word = METHODS[0], statement.method
+    if word is not None and word.text in METHODS:
+        method = word.text
+    elif word is not None and re.fullmatch(r"method\d*", word.text):
+        binding.warn(f"'{word.span.text}' is a GAMS label for a sampling method; {method} is used", word.span)
+    elif word is not None:
+        raise EmpError(
+            f"there is no sampling method '{word.span.text}'", word.span, suggestion(word.text, METHODS, "use:")
+        )
+    if method == "antithetic" and size % 2:
+        binding.warn(f"{size} is odd, so one antithetic draw has no mirror image", statement.size.span)
+    if method == "sobol" and size & (size - 1):
+        binding.warn(
+            f"Sobol points are balanced only when their number is a power of 2, not {size}", statement.size.span
+        )
+    return Sample(tuple(sources), size, method, statement.size.span)
+
+
+def _default_sample(binding: Binding, samples: list[Sample], element_stages: Sequence[int]) -> list[Sample]:
+    sampled = {source for sample in samples for source in sample.sources}
+    left = [source for source in binding.sources if isinstance(source, Parametric) and source not in sampled]
+    if not left:
+        return []
+    others = 1.0
+    for source in binding.sources:
+        if not isinstance(source, Parametric) and source not in sampled:
+            others *= len(source.probability)
+    for sample in samples:
+        others *= float(min(sample.size, 10**6)) ** min(len(_stages_of(sample.sources, element_stages)), 9)
+    stages = max(len(_stages_of(left, element_stages)), 1)
+    alone = round(DEFAULT_SCENARIOS ** (1 / stages))
+    # Beside a large discrete part, a few draws are still needed for the distribution to count at all.
+    size = max(round((DEFAULT_SCENARIOS / others) ** (1 / stages)), min(alone, 10), 2)
+    names = listed(binding.params[source.element].name for source in left)
+    span = binding.declared_at[left[0].element]
+    binding.warn(f"no 'sample' names {names}, so {size} outcomes are drawn per stage; choose with: sample SIZE", span)
+    return [Sample(tuple(left), size, METHODS[0], span)]
+
+
+def _stages_of(sources: Sequence[Source], element_stages: Sequence[int]) -> set[int]:
+    return {element_stages[element] for source in sources for element in source.elements} - {1}
+
+
+def _correlation(
+    statement: Listing, binding: Binding, source_of: dict[int, Source], earlier: list[Correlation]
+) -> Correlation:
+    rho = statement.items[2]
+    assert isinstance(rho, Number)
+    if abs(rho.value) > 1:
+        raise EmpError(f"a correlation is from -1 to 1, not {rho.span.text}", rho.span)
+    pair: list[int] = []
+    for name in statement.names:
+        binding.select(name).only()
+        pair += _random_elements(name, binding)
+        if len(source_of[pair[-1]].elements) > 1:
+            raise EmpError(f"'{name}' is part of a joint distribution, which already fixes its correlations", name.span)
+    if pair[0] == pair[1]:
+        raise EmpError(f"'{statement.names[0]}' cannot be correlated with itself", statement.names[1].span)
+    for other in earlier:
+        if {other.first, other.second} == set(pair):
+            raise EmpError(
+                f"this pair already has a correlation at {getattr(other.origin, 'place', '')}", statement.span
+            )
+    return Correlation(pair[0], pair[1], rho.value, statement.span)
+
+
+def _require_joint_draws(
+    correlation: Correlation,
+    source_of: dict[int, Source],
+    samples: list[Sample],
+    element_stages: Sequence[int],
+    names: Sequence[str],
+) -> None:
+    pair, span = (correlation.first, correlation.second), span_of(correlation.origin)
+    both = " ".join(names[element] for element in pair)
+    held = [next((sample for sample in samples if source_of[e] in sample.sources), None) for e in pair]
+    for element, sample in zip(pair, held, strict=True):
+        if sample is None or element_stages[element] == 1:
+            reason = f"a correlation acts on sampled variables, and '{names[element]}' is not sampled"
+            raise EmpError(reason, span, f"add: sample {both} SIZE, or give the joint outcomes with jrandvar")
+    if held[0] is not held[1] and element_stages[pair[0]] == element_stages[pair[1]]:
+        reason = f"'{names[pair[0]]}' and '{names[pair[1]]}' are in one stage, but separate samples draw them"
+        raise EmpError(reason, span, f"draw them jointly, in one line: sample {both} SIZE")

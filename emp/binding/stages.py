@@ -1,0 +1,260 @@
+"""`stage` and `stage by`, and the rules for whatever they leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, Var
+from pyomo.gdp import Disjunct, Disjunction
+
+from emp.binding.context import Binding, whole_number
+from emp.binding.inventory import Inventory
+from emp.binding.names import SETS, Selection, as_key, index_sets
+from emp.errors import EmpError, listed
+from emp.language.statements import Number, Staging
+from reformulations.expressions.affine import Splitter
+from reformulations.expressions.evaluation import leaves
+from reformulations.stochastic.sampling import Parametric
+
+MAX_STAGES = 1000
+_STAGEABLE = (Var, BooleanVar, Param, Constraint, Expression, Objective, Block, Disjunct, Disjunction)
+
+
+@dataclass(eq=False)
+class Stages:
+    """The stage of every variable, row and random Param, by id. What is missing is in stage 1."""
+
+    count: int = 1
+    of: dict[int, int] = field(default_factory=dict)
+
+    def __call__(self, component: Any) -> int:
+        return self.of.get(id(component), 1)
+
+    def latest(self, used: dict[int, Any]) -> int:
+        return max((self.of.get(key, 1) for key in used), default=1) if self.count > 1 else 1
+
+
+def bind_stage(statement: Staging, binding: Binding) -> None:
+    when = statement.when
+    if isinstance(when, Number):
+        stage = whole_number(when, "a stage", 1)
+        last = stage
+    else:
+        periods = binding.select(when, *SETS, role="what follows 'stage by'").only()
+        if not (periods.isfinite() and periods.isordered()):
+            raise EmpError(f"the Set '{when}' has no order, so it cannot number the stages", when.span)
+        last = len(periods)
+    if last > MAX_STAGES:
+        raise EmpError(f"that makes {last:,} stages, and the limit is {MAX_STAGES:,}", when.span)
+    for name in statement.names:
+        with binding.collecting():
+            selection = binding.select(name)
+            if selection.kind not in _STAGEABLE:
+                selection.require(Var, Param, Constraint, role="what is staged")
+            stages = [stage] * len(selection) if isinstance(when, Number) else _by_period(selection, periods)
+            for element, own_stage in zip(selection.elements, stages, strict=True):
+                for member in _staged_members(selection.kind, element):
+                    _, earlier, where = binding.staged.setdefault(id(member), (member, own_stage, name.span))
+                    if earlier != own_stage and (selection.kind is not Param or id(member) in binding.random):
+                        reason = f"'{member.name}' is put in stage {own_stage}, but in stage {earlier} at {where.place}"
+                        raise EmpError(reason, name.span, "give it one stage")
+
+
+def _staged_members(kind: Any, element: Any) -> Iterator[Any]:
+    """What naming an element stages: for a Block its variables, and for a Disjunction its choice."""
+    if kind is Disjunction:
+        yield from (disjunct.binary_indicator_var for disjunct in element.disjuncts)
+    elif kind in (Block, Disjunct):
+        for inner in (Var, BooleanVar):
+            for var in element.component_data_objects(inner, descend_into=(Block, Disjunct)):
+                yield from _staged_members(inner, var)
+    elif kind not in (Expression, Objective) and hasattr(element, "parent_component"):
+        yield element
+        if kind is BooleanVar and element.get_associated_binary() is not None:
+            yield element.get_associated_binary()
+
+
+def _by_period(selection: Selection, periods: Any) -> list[int]:
+    if not selection.elements:
+        return []
+    stage_of = {as_key(member): k for k, member in enumerate(periods, start=1)}
+    chain: list[Any] = []
+    component = selection.components[0]
+    for _ in selection.name.parts:
+        chain.insert(0, component)
+        component = component.parent_block().parent_component()
+    declared: list[slice] = []
+    offset = 0
+    for component in chain:
+        for factor, at in index_sets(component):
+            if factor is periods or getattr(factor, "domain", None) is periods:
+                declared.append(slice(offset + at.start, offset + at.stop))
+        offset += component.dim() or 0
+    width = len(next(iter(stage_of), ()))
+    # An index written as a plain list is a subset too, though Pyomo does not know it.
+    places = declared or [
+        at
+        for at in (slice(start, start + width) for start in range(len(selection.keys[0])))
+        if all(key[at] in stage_of for key in selection.keys) and not _is_other_set(chain, at, periods)
+    ]
+    if len(places) != 1:
+        problem = "more than one index of it could be" if places else "no index of it is"
+        raise EmpError(
+            f"'{selection.name}' cannot be staged by '{periods.name}': {problem} that Set or a subset of it",
+            selection.name.span,
+            f"give its stages by number, for example: stage 2 {selection.element_name(len(selection) - 1)}",
+        )
+    return [stage_of[key[places[0]]] for key in selection.keys]
+
+
+def _is_other_set(chain: list[Any], at: slice, periods: Any) -> bool:
+    """Whether that place is indexed by a Set with members outside `periods`, of which only some were selected."""
+    factors = [factor for factor, own in index_sets(chain[0]) if own == at and factor.isfinite()]
+    return any(member not in periods for factor in factors for member in factor)
+
+
+def settle_stages(binding: Binding, inventory: Inventory, objective: Any) -> Stages:
+    if not binding.params:
+        return Stages()
+    given = {
+        key: entry for key, entry in binding.staged.items() if entry[0].ctype is not Param or key in binding.random
+    }
+    stages = Stages(max([2, *(stage for _, stage, _ in given.values())]))
+    stages.of = {key: stage for key, (member, stage, _) in given.items() if member.ctype is not Constraint}
+    if all(id(param) in given for param in binding.params) and max(stages.of.values()) == 1:
+        stages.count = max(stage for _, stage, _ in given.values())
+    for key, (var, span) in binding.results.items():
+        if stages(var) > 1:
+            with binding.collecting():
+                reason = f"'{var.name}' receives a result over all scenarios at {span.place}, so it is in stage 1"
+                raise EmpError(reason, given[key][2], "leave it out of this line")
+    with binding.collecting():
+        _stage_random_params(binding, stages)
+    recourse = any(stage > 1 and key not in binding.random for key, stage in stages.of.items())
+    _stage_row_followers(binding, inventory, stages)
+    for var in [*_lone_variable(objective), *binding.objective_variables]:
+        with binding.collecting():
+            if id(var) not in given and id(var) not in binding.results and not var.fixed:
+                _stage_objective_variable(var, binding, inventory, stages, recourse)
+    for boolean in inventory.booleans.values():
+        if (binary := boolean.get_associated_binary()) is not None:
+            stages.of[id(boolean)] = stages(binary)
+    _stage_rows(binding, inventory, stages)
+    if stages.count > 1 and not recourse and not binding.hedges:
+        binding.warn(
+            "no variable is in a later stage, so every decision is taken before anything is known; "
+            "name those that can wait with: stage 2 ..."
+        )
+    else:
+        _warn_of_pinned_objective(objective, binding, inventory, stages)
+    return stages
+
+
+def _stage_random_params(binding: Binding, stages: Stages) -> None:
+    """An unlisted one with several outcomes goes to stage 2 if that is the last."""
+    varying: list[int] = []
+    for source in binding.sources:
+        if isinstance(source, Parametric):
+            varying.append(source.element)
+            if stages.of.get(id(binding.params[source.element])) == 1:
+                name = binding.params[source.element].name
+                raise EmpError(
+                    f"'{name}' is in stage 1, where it cannot have several outcomes",
+                    binding.staged[id(binding.params[source.element])][2],
+                    f"give it the stage in which it becomes known, for example: stage 2 {name}",
+                )
+        else:
+            varying += [
+                e for e, column in zip(source.elements, source.values.T, strict=True) if column.min() < column.max()
+            ]
+    if stages.count == 2:
+        stages.of = {id(param): 2 for param in binding.params} | stages.of
+    elif unlisted := [element for element in varying if id(binding.params[element]) not in stages.of]:
+        names = [binding.params[element].name for element in unlisted]
+        raise EmpError(
+            f"no line gives the stage of the random {listed(names)}, and in stage 1 there cannot be several outcomes",
+            binding.declared_at[unlisted[0]],
+            f"add a line with the stage in which it becomes known, for example: stage {stages.count} {names[0]}",
+        )
+
+
+def _stage_row_followers(binding: Binding, inventory: Inventory, stages: Stages) -> None:
+    followers = [(var, row) for var, row in binding.row_followers if id(var) not in binding.staged]
+    moved = True
+    while moved:  # a row may hold another such variable
+        moved = False
+        for var, row in followers:
+            listed_stage = binding.staged[id(row)][1] if id(row) in binding.staged else 1
+            stage = max(listed_stage, stages.latest(inventory.uses[id(row)]))
+            moved |= stage > stages(var)
+            stages.of[id(var)] = max(stage, stages(var))
+
+
+def _lone_variable(objective: Any) -> list[Any]:
+    expr = objective
+    while getattr(expr, "is_named_expression_type", bool)():
+        expr = expr.expr
+    return [expr] if getattr(expr, "is_variable_type", bool)() else []
+
+
+def _holders(var: Any, inventory: Inventory) -> list[Any]:
+    return [row for row in (*inventory.constraints, *inventory.native) if id(var) in inventory.uses[id(row)]]
+
+
+def _is_equality(row: Any) -> bool:
+    return row.ctype is Constraint and bool(row.equality)
+
+
+def _defines(row: Any, var: Any, binding: Binding) -> bool:
+    if not _is_equality(row) or id(row) in binding.taken:
+        return False
+    form = Splitter(binding.random)(row.body)
+    return id(var) in form.coefficients and id(var) not in leaves(*(term for _, term in form.nonlinear))
+
+
+def _stage_objective_variable(var: Any, binding: Binding, inventory: Inventory, stages: Stages, recourse: bool) -> None:
+    holders = _holders(var, inventory)
+    plain = {id(component) for component in (*holders, *inventory.objectives)}
+    in_disjunct = any(id(var) in used for key, used in inventory.uses.items() if key not in plain)
+    if len(holders) == 1 and not in_disjunct and _defines(holders[0], var, binding):
+        stages.of[id(var)] = binding.staged[id(holders[0])][1] if id(holders[0]) in binding.staged else stages.count
+        return
+    later = [row for row in holders if stages.latest(inventory.uses[id(row)]) > 1]
+    equalities = [row for row in holders if _is_equality(row) and id(row) not in binding.taken]
+    if (later or in_disjunct) and (recourse or equalities):
+        raise EmpError(
+            f"the objective variable '{var.name}' has no stage, and "
+            + (f"the later-stage row '{later[0].name}' holds it" if later else "a Disjunct holds it"),
+            next((span for _, _, span in binding.staged.values()), binding.declared_at[0]),
+            f"add 'stage {stages.count} {var.name}' to optimise its mean, "
+            f"or 'stage 1 {var.name}' for one value in all scenarios",
+        )
+
+
+def _warn_of_pinned_objective(objective: Any, binding: Binding, inventory: Inventory, stages: Stages) -> None:
+    """With an Objective such as -z, the rule for a lone variable does not apply, though it was probably meant."""
+    held = [] if objective is None else [v for v in inventory.uses[id(objective)].values() if v.is_variable_type()]
+    if len(held) == 1 and stages(held[0]) == 1 and id(held[0]) not in binding.staged:
+        holders = _holders(held[0], inventory)
+        if len(holders) == 1 and stages(holders[0]) > 1 and _defines(holders[0], held[0], binding):
+            binding.warn(
+                f"'{held[0].name}' is in stage 1, so '{holders[0].name}' must give it one value in all scenarios; "
+                f"to optimise its mean, add: stage {stages.count} {held[0].name}"
+            )
+
+
+def _stage_rows(binding: Binding, inventory: Inventory, stages: Stages) -> None:
+    for row in inventory.constraints:
+        used = inventory.uses[id(row)]
+        stage = stages.latest(used)
+        if id(row) in binding.staged:
+            _, given, span = binding.staged[id(row)]
+            if given < stage:
+                cause = next(leaf for leaf in used.values() if stages(leaf) == stage)
+                with binding.collecting():
+                    reason = f"the row '{row.name}' is put in stage {given}, but holds '{cause.name}' of stage {stage}"
+                    raise EmpError(reason, span, f"leave the row out, and it goes to stage {stage} by itself")
+            stage = max(stage, given)
+        stages.of[id(row)] = stage

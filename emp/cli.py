@@ -1,0 +1,128 @@
+"""`python -m emp`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+from emp import api
+from emp.arguments import parse_arguments
+from emp.errors import EmpError
+from emp.options import Options
+from emp.reformulation import file_format
+from emp.results.result import FORMAT, Result
+from emp.results.summary import print_summary
+from emp.solvers.outcome import SUCCESSES
+
+UNSOLVED, BAD_INPUT = 1, 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = parse_arguments(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        return _run(parsed)
+    except EmpError as error:
+        if parsed.verbose:
+            traceback.print_exc()
+        _tell(str(error))
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        _tell("interrupted")
+    except MemoryError:
+        _tell("error: out of memory\ndraw fewer scenarios with --sample, or try another --method")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+    except Exception as error:
+        if parsed.verbose:
+            raise
+        _tell(f"internal error: {type(error).__name__}: {error}\nthis is a fault of pyomo-emp; -v shows where")
+    return UNSOLVED
+
+
+def _tell(*lines: str) -> None:
+    for line in lines:
+        print(line, file=sys.stderr, flush=True)
+
+
+def _options(parsed: argparse.Namespace) -> dict[str, Any]:
+    same_name = ("data", "sample", "seed", "method", "solver", "time_limit", "gap", "verbose")
+    return {name: getattr(parsed, name) for name in same_name} | {
+        "set": dict(parsed.set),
+        "options": dict(parsed.option),
+        "progress": None if parsed.quiet else _tell,
+    }
+
+
+def _run(parsed: argparse.Namespace) -> int:
+    options = _options(parsed)
+    model, info = Path(parsed.files[0]), Path(parsed.files[1]) if parsed.files[1:] else None
+    if parsed.explain or parsed.write:
+        return _run_without_solving(parsed, model, info, options)
+    with _output_diverted(parsed.json):
+        result = api.solve(model, info, **options)
+    _show(result, parsed)
+    return 0 if result.status in SUCCESSES else UNSOLVED
+
+
+def _show(result: Result, parsed: argparse.Namespace) -> None:
+    _tell(*result.warnings)
+    if parsed.json:
+        print(result.to_json())
+    else:
+        print_summary(result)
+    sys.stdout.flush()
+
+
+def _run_without_solving(parsed: argparse.Namespace, model: Any, info: Path | None, options: dict[str, Any]) -> int:
+    document: dict[str, Any] = {"format": FORMAT, "plan": None, "written": [], "warnings": []}
+    with _output_diverted(parsed.json):
+        if parsed.explain:
+            document["plan"], document["warnings"] = api.explained(model, info, Options.of(options))
+        if parsed.write:
+            file_format(Path(parsed.write))
+            rewritten = api.reformulate(model, info, **options)
+            rewritten.write(parsed.write)
+            document["written"].append(parsed.write)
+            document["warnings"] = rewritten.warnings
+    _tell(*document["warnings"])
+    if parsed.json:
+        print(json.dumps(document, indent=2))
+    else:
+        print(*filter(None, [document["plan"]]), *(f"wrote {path}" for path in document["written"]), sep="\n")
+    return 0
+
+
+@contextmanager
+def _output_diverted(wanted: bool) -> Iterator[None]:
+    """Send standard output to standard error, also that of C libraries and child processes."""
+    if not wanted:
+        yield
+        return
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        _flush_c_streams()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _flush_c_streams() -> None:
+    import ctypes
+
+    with suppress(OSError, TypeError, AttributeError):  # there is no one C library on Windows
+        ctypes.CDLL(None).fflush(None)

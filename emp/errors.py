@@ -1,0 +1,138 @@
+"""Errors and warnings that cite their place."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from reformulations.errors import Refusal, Remark
+
+MAX_ERRORS_SHOWN = 20
+_EXCERPT_WIDTH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    name: str
+    text: str
+
+    def __repr__(self) -> str:
+        return f"Source({self.name!r})"
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """The characters of a source from `start` up to `end`."""
+
+    source: Source
+    start: int
+    end: int
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.start : self.end]
+
+    @property
+    def line(self) -> int:
+        return self.source.text.count("\n", 0, self.start) + 1
+
+    @property
+    def column(self) -> int:
+        return self.start - self.source.text.rfind("\n", 0, self.start)
+
+    @property
+    def starts_line(self) -> bool:
+        return not self.source.text[self.start - self.column + 1 : self.start].strip()
+
+    @property
+    def place(self) -> str:
+        return f"{self.source.name}:{self.line}"
+
+    def excerpt(self) -> str:
+        """The line, cut to a readable width, with the span marked under it."""
+        text, offset = self.source.text, self.column - 1
+        end = text.find("\n", self.start)
+        line = text[self.start - offset : len(text) if end < 0 else end].rstrip()
+        if offset > _EXCERPT_WIDTH - 20:
+            line, offset = "..." + line[offset - 40 :], 43
+        if len(line) > _EXCERPT_WIDTH:
+            line = line[:_EXCERPT_WIDTH] + "..."
+        line = "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in line)
+        return f"    {line}\n    {' ' * offset}{'^' * max(1, min(self.end - self.start, len(line) - offset))}"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    message: str
+    span: Span | None = None
+    hint: str = ""
+
+    def __str__(self) -> str:
+        if self.span is None:
+            lines = [f"error: {self.message}"]
+        else:
+            lines = [f"{self.span.place}:{self.span.column}: error: {self.message}", self.span.excerpt()]
+        return "\n".join([*lines, self.hint] if self.hint else lines)
+
+
+class EmpError(Exception):
+    """Bad input, or a request that cannot be met exactly. Its text gives each fault's place, cause and fix."""
+
+    def __init__(self, message: str, span: Span | None = None, hint: str = "") -> None:
+        super().__init__(message, span, hint)
+        self.diagnostics = [Diagnostic(message, span, hint)]
+
+    @classmethod
+    def of(cls, diagnostics: Iterable[Diagnostic]) -> EmpError:
+        distinct = list(dict.fromkeys(diagnostics))
+        error = cls(distinct[0].message)
+        error.diagnostics = distinct
+        return error
+
+    def __str__(self) -> str:
+        shown = [str(diagnostic) for diagnostic in self.diagnostics[:MAX_ERRORS_SHOWN]]
+        if len(self.diagnostics) > MAX_ERRORS_SHOWN:
+            shown.append(f"... and {len(self.diagnostics) - MAX_ERRORS_SHOWN:,} more errors")
+        return "\n".join(shown)
+
+
+def span_of(origin: object) -> Span | None:
+    return origin if isinstance(origin, Span) else None
+
+
+def warning_text(message: str, origin: object = None) -> str:
+    span = span_of(origin)
+    return f"{span.place}:{span.column}: warning: {message}" if span else f"warning: {message}"
+
+
+def remark_texts(remarks: Iterable[Remark]) -> list[str]:
+    return [warning_text(remark.text, remark.origin) for remark in remarks]
+
+
+@contextmanager
+def refusals_as_errors() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise EmpError(refusal.reason, span_of(refusal.origin), refusal.fix) from None
+
+
+def closest(word: str, candidates: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower = {candidate.lower(): candidate for candidate in candidates}
+    found = difflib.get_close_matches(word.lower()[:200], by_lower, n=1, cutoff=cutoff)
+    return by_lower[found[0]] if found else None
+
+
+def suggestion(word: str, candidates: Iterable[str], known: str = "") -> str:
+    """'did you mean ...?', or failing that a few of the candidates after the words `known`."""
+    candidates = list(candidates)
+    if (close := closest(word, candidates[:5000])) is not None:
+        return f"did you mean '{close}'?"
+    return f"{known} {listed(candidates, 12)}" if known and candidates else ""
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

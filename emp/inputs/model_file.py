@@ -1,0 +1,166 @@
+"""Run a model file and find its model."""
+
+from __future__ import annotations
+
+import inspect
+import linecache
+import logging
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pyomo.core import AbstractModel, ConcreteModel, Model
+
+from emp.errors import Diagnostic, EmpError, Source, Span, listed
+from emp.inputs.construction import Construction, is_users
+from emp.inputs.text import MAX_DATA_BYTES, read_bytes, require_file
+
+BUILDERS = ("build_model", "create_model", "pyomo_create_model")
+_MODULE_NAME = "_emp_model"
+
+
+class ModelFileError(EmpError):
+    """The user's own code raised. The exception is the `__cause__`."""
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    model: Any
+    namespace: dict[str, Any]
+
+
+def load_model(path: Path, data: Any, construction: Construction) -> LoadedModel:
+    code = read_bytes(path)
+    import pyomo.environ  # noqa: F401  (a file that imports only pyomo.core may still use plugins)
+
+    module = ModuleType(_MODULE_NAME)
+    module.__file__ = str(path.absolute())
+    with _as_a_script(path, module), construction.watching(), users_code(str(path), construction):
+        exec(compile(code, str(path), "exec", dont_inherit=True), module.__dict__)
+        model = instance_of(_find_model(module.__dict__, path), data)
+    return LoadedModel(model, module.__dict__)
+
+
+def instance_of(model: Any, data: Any) -> Any:
+    if model.is_constructed():
+        if data is not None:
+            raise EmpError("data were given, but the model is not an AbstractModel", hint="use --set to change a Param")
+        return model
+    if data is None or isinstance(data, dict) or hasattr(data, "connect"):  # Pyomo's own forms: a dict or a DataPortal
+        return model.create_instance(data)
+    require_file(Path(data), MAX_DATA_BYTES)
+    return model.create_instance(str(data))
+
+
+def _find_model(namespace: dict[str, Any], path: Path) -> Any:
+    if isinstance(namespace.get("model"), Model):
+        return namespace["model"]
+    for name in BUILDERS:
+        if callable(namespace.get(name)):
+            return _built_by(namespace[name], name, path)
+    models = {id(value): name for name, value in namespace.items() if isinstance(value, AbstractModel | ConcreteModel)}
+    if len(models) == 1:
+        return namespace[next(iter(models.values()))]
+    found = f"has several models ({listed(models.values())})" if models else "has no Pyomo model"
+    hint = "call yours 'model', or return it from build_model(); code under if __name__ == '__main__' does not run"
+    raise EmpError(f"'{path}' {found}", hint=hint)
+
+
+def _built_by(builder: Any, name: str, path: Path) -> Any:
+    parameters = inspect.signature(builder).parameters.values()
+    required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if required and name != "pyomo_create_model":
+        reason = f"{name}() in '{path}' needs arguments ({listed(p.name for p in required)})"
+        raise EmpError(reason, hint=f"give them defaults, or add a line: model = {name}(...)")
+    model = builder(**{parameter.name: None for parameter in required})  # Pyomo passes its options there
+    if not isinstance(model, Model):
+        raise EmpError(
+            f"{name}() in '{path}' returned {type(model).__name__}, not a Pyomo model", hint="return the model"
+        )
+    return model
+
+
+@contextmanager
+def _as_a_script(path: Path, module: ModuleType) -> Iterator[None]:
+    """Let the file import its neighbours, afresh each time, and leave no trace of them or of bytecode."""
+    folder = path.resolve().parent
+    before, arguments, bytecode = dict(sys.modules), sys.argv, sys.dont_write_bytecode
+    sys.path.insert(0, str(folder))
+    sys.path_importer_cache.pop(str(folder), None)
+    # A neighbour that was imported earlier would hand over a model built without our changes, or an older one.
+    hidden = {name: sys.modules.pop(name) for name, loaded in before.items() if _is_neighbour(name, loaded, folder)}
+    sys.modules[_MODULE_NAME] = module
+    sys.argv, sys.dont_write_bytecode = [str(path)], True
+    try:
+        yield
+    finally:
+        sys.argv, sys.dont_write_bytecode = arguments, bytecode
+        if str(folder) in sys.path:
+            sys.path.remove(str(folder))
+        for name, loaded in list(sys.modules.items()):
+            if name == _MODULE_NAME or (loaded is not before.get(name) and _is_neighbour(name, loaded, folder)):
+                del sys.modules[name]
+        sys.modules.update(hidden)
+
+
+def _is_neighbour(name: str, module: Any, folder: Path) -> bool:
+    top = name.partition(".")[0]
+    file = vars(module).get("__file__") if type(module) is ModuleType else None
+    if not file or top in ("__main__", "emp", "reformulations") or not file.startswith(str(folder)):
+        return False
+    return Path(file).is_relative_to(folder) and Path(file).relative_to(folder).parts[0] in (top, f"{top}.py")
+
+
+@contextmanager
+def users_code(name: str, construction: Construction | None = None) -> Iterator[None]:
+    """Turn an exception in the user's code into an error at their line, with none of our frames or Pyomo's."""
+    pyomo_log = logging.getLogger("pyomo.core")
+
+    def not_a_repeat(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR or sys.exc_info()[1] is None  # Pyomo logs an error, then raises it
+
+    pyomo_log.addFilter(not_a_repeat)
+    try:
+        yield
+    except EmpError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise ModelFileError.of([_diagnosis(error, name, construction)]) from error
+    finally:
+        pyomo_log.removeFilter(not_a_repeat)
+
+
+def line_span(filename: str, line: int) -> Span | None:
+    linecache.checkcache(filename)
+    lines = linecache.getlines(filename)
+    if not 0 < line <= len(lines):
+        return None
+    start, text = sum(map(len, lines[: line - 1])), lines[line - 1]
+    return Span(Source(filename, "".join(lines)), start + len(text) - len(text.lstrip()), start + len(text.rstrip()))
+
+
+def _diagnosis(error: BaseException, name: str, construction: Construction | None) -> Diagnostic:
+    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__) if is_users(f)]
+    message = f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        frames.append((error.filename, error.lineno))
+        message = f"{type(error).__name__}: {error.msg}"
+    hints = [f"called from {filename}:{line}" for filename, line in dict.fromkeys(reversed(frames[:-1]))][:5]
+    mutable = construction.made_mutable if construction else []
+    blamed = [param.name for param in mutable if param.local_name in str(error)]
+    if isinstance(error, SystemExit):
+        message, hints = "the model file exits", ["put code that runs or exits under if __name__ == '__main__':"]
+    elif "to bool" in message and (blamed or mutable):
+        message = f"the random Param '{(blamed or [mutable[0].name])[0]}' is used in a condition"
+        cause = "an 'if' (or min, max, and, or) runs once, as the model is built, so it cannot follow each outcome"
+        hints.insert(0, f"{cause}; use pyo.Expr_if(condition, a, b), or a disjunction")
+    elif "Implicit conversion" in message and blamed:
+        message = f"the random Param '{blamed[0]}' is turned into a plain number"
+        hints.insert(0, "a number cannot follow each outcome; use Pyomo's functions, such as pyo.exp for math.exp")
+    span = line_span(*frames[-1]) if frames else None
+    return Diagnostic(message if span else f"while building '{name}': {message}", span, "\n".join(hints))

@@ -1,0 +1,1 @@
+"""Text to statements with source positions. Needs no model."""

@@ -1,0 +1,124 @@
+"""Cut the text into statements at its keywords, and read each with its rule, so that one run finds every error."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pyparsing as pp
+
+from emp.errors import Diagnostic, EmpError, Source, Span, closest
+from emp.language.grammar import RULES, Rule
+from emp.language.statements import Annotations, Statement
+from emp.language.tokens import BRACKETED, QUOTED, TYPOGRAPHY, Excerpt
+
+MAX_ERRORS = 100
+_RULES = {keyword.lower(): rule for keyword, rule in RULES.items()}
+_BODIES = {keyword: (rule.body + pp.StringEnd()).parse_with_tabs() for keyword, rule in _RULES.items()}
+_COMMENTS = re.compile(rf"""^[ ]*\*[^\n]*|\#[^\n]*|(?P<kept>{QUOTED})""", re.MULTILINE)
+_LANDMARKS = re.compile(
+    rf"""(?P<kept>{QUOTED}|{BRACKETED})|[,;]|(?=[a-z])(?<![\w.])(?:s\.t\.|(?P<keyword>{"|".join(_RULES)})(?![\w]))""",
+    re.IGNORECASE | re.ASCII,
+)
+_OVERFLOWED_ROW = re.compile(r"[ ]*\*{4,}(?:[ ]+(?:[-+.\d][-+.\deE]*|\*{4,}))+[ ]*")
+
+
+def parse(text: str, name: str = "emp.info") -> Annotations:
+    """Parse the text of an emp.info. `name` is what errors call it."""
+    if not isinstance(text, str):
+        raise EmpError(f"emp.parse takes text, not {type(text).__name__}", hint="a path can go straight to emp.solve")
+    source = Source(name, re.sub("\r\n|[\r\x85\u2028\u2029]", "\n", text))
+    clean, keywords = _landmarks(source)
+    statements: list[Statement] = []
+    errors: list[Diagnostic] = []
+    opening = clean[: keywords[0].start if keywords else len(clean)]
+    if opening.strip():
+        errors.append(_stray_opening(Excerpt.of(opening, source, 0)))
+    for keyword, following in zip(keywords, [*keywords[1:], None], strict=False):
+        body = Excerpt.of(clean[keyword.end : following.start if following else len(clean)], source, keyword.end)
+        try:
+            statements.append(_statement(keyword, body, following))
+        except EmpError as error:
+            errors += error.diagnostics
+            if len(errors) >= MAX_ERRORS:
+                break
+    if errors:
+        raise EmpError.of(errors)
+    return Annotations(tuple(statements))
+
+
+def parse_file(path: Path) -> Annotations:
+    from emp.inputs.text import MAX_ANNOTATION_BYTES, read_text
+
+    return replace(parse(read_text(path, MAX_ANNOTATION_BYTES), str(path)), folder=path.absolute().parent)
+
+
+def _landmarks(source: Source) -> tuple[str, list[Span]]:
+    """The text with comments and fillers blanked, and where its statement keywords are."""
+    keywords: list[Span] = []
+
+    def without_comment(match: re.Match[str]) -> str:
+        # A row of numbers that starts with an overflow looks like a comment, but dropping it would lose an outcome.
+        return match[0] if match["kept"] or _OVERFLOWED_ROW.fullmatch(match[0]) else " " * len(match[0])
+
+    def without_filler(match: re.Match[str]) -> str:
+        beside = match.string[max(match.start() - 1, 0) : match.start()] + match.string[match.end() : match.end() + 1]
+        if match["keyword"] and not re.search(r"\w", beside):
+            keywords.append(Span(source, *match.span()))
+        return match[0] if match["kept"] or match["keyword"] else " " * len(match[0])
+
+    return _LANDMARKS.sub(without_filler, _COMMENTS.sub(without_comment, source.text.translate(TYPOGRAPHY))), keywords
+
+
+def _statement(keyword: Span, body: Excerpt, following: Span | None) -> Statement:
+    spelling = keyword.text.lower()
+    try:
+        tokens = _BODIES[spelling].parse_string(body)
+    except pp.ParseBaseException as failure:
+        raise _syntax_error(keyword, body, failure.loc, _RULES[spelling], following) from None
+    return _RULES[spelling].make(spelling, keyword, *tokens)
+
+
+def quoting_hint(keyword: Span) -> str:
+    return f"'{keyword.text}' starts a statement; for a component of that name, write it in quotes: \"{keyword.text}\""
+
+
+def misspelt_keyword(word: Span) -> str | None:
+    return closest(word.text, RULES, cutoff=0.75) if word.starts_line else None
+
+
+def _not_a_keyword(word: Span, meant: str | None) -> Diagnostic:
+    hint = f"did you mean '{meant}'?" if meant else f"a statement starts with one of: {', '.join(RULES)}"
+    return Diagnostic(f"'{word.text[:60]}' is not a keyword", word, hint)
+
+
+def _stray_opening(opening: Excerpt) -> Diagnostic:
+    start = len(opening) - len(opening.lstrip())
+    word = opening.span(start, len(opening.split(maxsplit=1)[0]))
+    return _not_a_keyword(word, closest(word.text, RULES))
+
+
+def _syntax_error(keyword: Span, body: Excerpt, at: int, rule: Rule, following: Span | None) -> EmpError:
+    token = re.compile(r"\S+").search(body, at)
+    # A misspelt keyword reads as one more name of the statement before it.
+    for match in list(re.finditer(r"\n *([^\W\d]\w*) ", body[: token.end() + 1 if token else None]))[:-20:-1]:
+        word = body.span(match.start(1), len(match[1]))
+        if meant := misspelt_keyword(word):
+            return EmpError.of([_not_a_keyword(word, meant)])
+    hints = [f"write: {rule.usage}"]
+    if not keyword.starts_line:
+        hints.append(quoting_hint(keyword))
+    if token is None:
+        if following is not None and not following.starts_line:
+            hints.append(quoting_hint(following))
+        return EmpError(f"this '{keyword.text}' statement is incomplete", keyword, "\n".join(hints))
+    span = body.span(token.start(), len(token[0]))
+    if "****" in token[0]:
+        hint = "widen the field that wrote it (in GAMS: the put file's .nw and .nd), and write the file again"
+        return EmpError("'****' is what GAMS writes for a number that overflowed its field", span, hint)
+    if token[0].endswith("%"):
+        hints.insert(0, "write a percentage as a fraction: 0.95, not 95%")
+    elif token[0][0] in "([" or token[0][0] in "'\"":
+        hints.insert(0, "is a bracket or a quote left open?")
+    return EmpError(f"unexpected '{span.text[:60]}' in this '{keyword.text}' statement", span, "\n".join(hints))

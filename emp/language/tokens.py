@@ -1,0 +1,147 @@
+"""The grammar's tokens. Names and runs of numbers are one regular expression each, which keeps long files fast."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+import pyparsing as pp
+
+from emp.errors import EmpError, Source, Span
+from emp.language.statements import Index, Label, LabelRange, Name, Number, Numbers, Part, Star, Word
+
+# Each replacement is one character long, so positions stay those of the file.
+TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2018\u2019\u201a\u201b\u2032\u00b4`", "'")
+    | dict.fromkeys("\u201c\u201d\u201e\u201f\u2033\u00ab\u00bb", '"')
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+    | dict.fromkeys("\t\r\f\v\x1a\u00a0\u2002\u2003\u2007\u2009\u200a\u200b\u202f\u2060\u3000\ufeff", " ")
+)
+
+QUOTED = r"""(?:"[^"\n]*"|'[^'\n]*')"""
+BRACKETED = rf"""[\[(](?:{QUOTED}|[^\[\]()"'])*+[\])]"""
+_IDENTIFIER = r"[^\W\d][\w\u0300-\u036f]*+"
+_PART = rf"""({_IDENTIFIER}|{QUOTED})(?:[ ]*({BRACKETED}))?+"""
+_DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+"
+_NUMBER = rf"[-+]?{_DECIMAL}(?:/{_DECIMAL})?+(?![\w./%+-])"
+_NAME = rf"{_PART}(?:\.{_PART})*+"
+_LABEL = rf"""(?:{QUOTED}|(?:[^,"'.]|\.(?!\.))*+)"""
+_PARTS = re.compile(_PART)
+_INDEX = re.compile(rf"\s*+({_LABEL})\s*(?:\.\.\s*+({_LABEL})\s*)?(,|\Z)")
+
+
+class Excerpt(str):
+    """Part of a source, cleaned for the grammar. pyparsing hands it to each action, which so gets true positions."""
+
+    source: Source
+    offset: int
+
+    @classmethod
+    def of(cls, text: str, source: Source, offset: int) -> Excerpt:
+        excerpt = cls(text)
+        excerpt.source, excerpt.offset = source, offset
+        return excerpt
+
+    def span(self, start: int, length: int) -> Span:
+        return Span(self.source, self.offset + start, self.offset + start + length)
+
+
+def _label(text: str) -> Label:
+    text = unicodedata.normalize("NFC", text.strip())
+    return Label(text[1:-1], True) if text[:1] in ("'", '"') else Label(text)
+
+
+def _indices(inside: str, span: Span) -> tuple[Index, ...]:
+    indices: list[Index] = []
+    position = 0
+    while True:
+        match = _INDEX.match(inside, position)
+        if match is None or not match[1].strip() or (match[2] is not None and not match[2].strip()):
+            hint = "separate labels with commas, and put one that holds a comma or a quote in quotes"
+            raise EmpError(f"cannot read the indices of '{span.text}'", span, hint)
+        if match[2] is not None:
+            indices.append(LabelRange(_label(match[1]), _label(match[2])))
+        else:
+            indices.append(None if match[1].strip() == "*" else _label(match[1]))
+        if not match[3]:
+            return tuple(indices)
+        position = match.end()
+
+
+def _name_of(text: str, span: Span) -> Name:
+    parts = tuple(
+        Part(_label(word).text, _indices(brackets[1:-1], span) if brackets else None)
+        for word, brackets in _PARTS.findall(text)
+    )
+    return Name(parts, span, text.startswith("-"))
+
+
+def read_name(text: str, source_name: str) -> Name:
+    """A name that stands alone, as in `--set` or a table's header."""
+    text = text.strip()
+    span = Span(Source(source_name, text), 0, len(text))
+    clean = text.translate(TYPOGRAPHY)
+    if not re.fullmatch(_NAME, clean):
+        raise EmpError(f"cannot read '{text}' as a name", span, "write it like price or demand[north,2]")
+    return _name_of(clean, span)
+
+
+def _value(text: str) -> float:
+    top, _, bottom = text.partition("/")
+    if not bottom:
+        return float(top)
+    return float(top) / float(bottom) if float(bottom) else math.nan
+
+
+def _not_finite(span: Span) -> EmpError:
+    return EmpError(f"'{span.text}' is not a finite number", span)
+
+
+def _number(text: Excerpt, at: int, tokens: pp.ParseResults) -> Number:
+    number = Number(_value(tokens[0]), text.span(at, len(tokens[0])))
+    if not math.isfinite(number.value):
+        raise _not_finite(number.span)
+    return number
+
+
+def _numbers(text: Excerpt, at: int, tokens: pp.ParseResults) -> Numbers:
+    run = tokens[0]
+    values = np.fromiter(map(_value if "/" in run else float, run.split()), dtype=float)
+    numbers = Numbers(values, text.span(at, len(run)), run)
+    for position in np.flatnonzero(~np.isfinite(values)):
+        raise _not_finite(numbers.span_at(int(position)))
+    return numbers
+
+
+def _name(text: Excerpt, at: int, tokens: pp.ParseResults) -> Name:
+    return _name_of(tokens[0], text.span(at, len(tokens[0])))
+
+
+def _word(text: Excerpt, at: int, tokens: pp.ParseResults) -> Word:
+    return Word(tokens[0].lower(), text.span(at, len(tokens[0])))
+
+
+def _string(text: Excerpt, at: int, tokens: pp.ParseResults) -> Word:
+    span = text.span(at, len(tokens[0]))
+    return Word(span.text[1:-1], span)
+
+
+def token(pattern: str, action: Callable[..., object]) -> pp.ParserElement:
+    return pp.Regex(pattern).set_parse_action(action)
+
+
+def word(*spellings: str) -> pp.ParserElement:
+    """One of these words in any letter case, or with none given any word. With brackets or a dot it is a name."""
+    pattern = f"(?:{'|'.join(spellings)})" if spellings else _IDENTIFIER
+    return token(rf"(?i){pattern}(?![\w\[.]|\((?!\s*\d+\s*,\s*\d+\s*\)))", _word)
+
+
+NUMBER = token(_NUMBER, _number)
+NUMBERS = token(rf"{_NUMBER}(?:\s++{_NUMBER})*+", _numbers)
+NAME = token(_NAME, _name)
+SIGNED_NAME = token(rf"(?:-[ ]*)?{_NAME}", _name)
+STAR = token(r"\*(?!\*)", lambda text, at, _: Star(text.span(at, 1)))
+STRING = token(QUOTED, _string)

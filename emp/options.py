@@ -1,0 +1,59 @@
+"""What a run can be asked for, from the command line or from Python, checked in one place."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from emp.errors import EmpError, suggestion
+
+METHODS = ("auto", "extensive", "benders", "sddp", "ph")
+
+
+@dataclass(frozen=True)
+class Options:
+    data: str | os.PathLike[str] | None = None
+    set: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, Any] = field(default_factory=dict)  # what `scenarios NAME` finds first
+    method: str = "auto"
+    solver: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    time_limit: float | None = None
+    gap: float = 1e-6
+    sample: int | None = None
+    seed: int | None = None
+    measures: bool = False
+    confidence: int | None = None
+    workers: int | None = None
+    scheduler: Any = None  # an address, or a dask.distributed.Client
+    verbose: bool = False
+    progress: Callable[[str], None] | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Options:
+        known = [option.name for option in fields(cls)]
+        for name in given:
+            if name not in known:
+                raise EmpError(f"there is no option '{name}'", hint=suggestion(name, known, "the options are:"))
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise EmpError(f"there is no method '{self.method}'", hint=suggestion(str(self.method), METHODS, "use:"))
+        for name, least in (("sample", 1), ("seed", 0), ("confidence", 2), ("workers", 1)):
+            value = getattr(self, name)
+            if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least):
+                raise EmpError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit > 0):
+            raise EmpError(f"the time limit must be a number of seconds above 0, not {self.time_limit!r}")
+        if not (isinstance(self.gap, Real) and 0 <= self.gap < math.inf):
+            raise EmpError(f"the gap must be a number of at least 0, not {self.gap!r}", hint="1% is 0.01")
+        if self.solver is not None and not isinstance(self.solver, str):
+            raise EmpError(f"the solver is given by name, such as 'highs', not as {type(self.solver).__name__}")
+        for name in ("set", "tables", "options"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise EmpError(f"{name} must be a dictionary by name, not {type(getattr(self, name)).__name__}")

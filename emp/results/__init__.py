@@ -1,0 +1,1 @@
+"""The Result, the certificate, and the ways to show and save them."""

@@ -1,0 +1,102 @@
+"""`--explain`: what each statement became, and how the problem would be solved."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from emp.errors import listed, span_of
+from emp.problem import Problem
+from emp.solvers.plan import Plan
+from reformulations.core import Core
+from reformulations.errors import count_text
+from reformulations.stochastic.sampling import Parametric
+
+MOST_STEPS = 200
+MOST_STAGES = 14
+
+
+def explanation(problem: Problem, core: Core, plan: Plan) -> str:
+    variables, rows = core.expanded_size()
+    sections = {
+        "Random data": list(_random_data(problem)),
+        "Stages": list(_stages(problem)),
+        "Rewrites": [step() for step in core.steps[:MOST_STEPS]],
+        "Size": [
+            f"core: {len(core.columns):,} variables ({sum(c.integer for c in core.columns.values()):,} integer), "
+            f"{len(core.rows):,} rows",
+            f"over {count_text(core.tree.scenarios)} scenarios: "
+            f"{count_text(variables)} variables, {count_text(rows)} rows",
+        ][: 1 + (core.tree.stages > 1)],
+        f"Method: {plan.method}, on {plan.solver}": list(plan.reasons),
+    }
+    if len(core.steps) > MOST_STEPS:
+        sections["Rewrites"].append(f"... and {len(core.steps) - MOST_STEPS:,} more")
+    return "\n\n".join(
+        "\n".join([title, *(f"  {line}" for text in lines for line in text.splitlines())])
+        for title, lines in sections.items()
+        if lines
+    )
+
+
+def _random_data(problem: Problem) -> Iterator[str]:
+    uncertainty = problem.uncertainty
+    by_statement: dict[Any, list[Any]] = {}
+    for source in uncertainty.sources:
+        by_statement.setdefault(source.origin, []).append(source)
+    for origin, sources in list(by_statement.items())[:MOST_STEPS]:
+        names = listed((uncertainty.names[element] for source in sources for element in source.elements), 4)
+        first = sources[0]
+        kind = (
+            f"scipy.stats.{first.family}" if isinstance(first, Parametric) else f"{len(first.probability):,} outcomes"
+        )
+        yield f"{_place(origin)}{names}: {kind}{', each independently' if len(sources) > 1 else ''}"
+    for sample in uncertainty.samples:
+        names = listed((uncertainty.names[element] for source in sample.sources for element in source.elements), 4)
+        draws = f"{sample.size:,} draws per stage by {sample.method}, seed {uncertainty.seed}"
+        yield f"{_place(sample.origin)}{names}: {draws}"
+    for c in uncertainty.correlations:
+        pair = f"{uncertainty.names[c.first]}, {uncertainty.names[c.second]}"
+        yield f"{_place(c.origin)}{pair}: Gaussian copula, rho {c.rho:g}"
+
+
+def _place(origin: object) -> str:
+    span = span_of(origin)
+    return f"{span.place}: " if span else ""
+
+
+def _stages(problem: Problem) -> Iterator[str]:
+    if problem.tree.stages == 1:
+        return
+    inventory = problem.inventory
+    kinds = {
+        "learn": problem.params,
+        "decide": [*inventory.variables.values(), *inventory.booleans.values()],
+        "rows": inventory.constraints,
+    }
+    for stage in range(1, min(problem.tree.stages, MOST_STAGES) + 1):
+        nodes = problem.tree.size(stage)
+        yield f"stage {stage}: {count_text(nodes)} node{'s' * (nodes > 1)}"
+        for verb, members in kinds.items():
+            if held := [member for member in members if problem.stages(member) == stage]:
+                yield f"  {verb:7}{_grouped(problem, held)}"
+    if problem.tree.stages > MOST_STAGES:
+        yield f"... and {problem.tree.stages - MOST_STAGES} more stages"
+
+
+def _grouped(problem: Problem, members: Iterable[Any]) -> str:
+    """Names by component: the whole, one element, or how many of them."""
+    members = list(members)
+    counts = Counter(id(member.parent_component()) for member in members)
+    first = {id(member.parent_component()): member for member in reversed(members)}
+    names = []
+    for key, count in counts.items():
+        component = first[key].parent_component()
+        if count == 1:
+            names.append(problem.name_of(first[key]))
+        else:
+            names.append(
+                component.name if count == len(component) else f"{component.name} ({count} of {len(component)})"
+            )
+    return listed(names, 12)

@@ -1,0 +1,24 @@
+"""Write a file whole or not at all."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from emp.errors import EmpError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a draft to write, which takes the place of `path` only if nothing is raised."""
+    if not path.parent.is_dir():
+        raise EmpError(f"cannot write '{path}': there is no folder '{path.parent}'", hint="create it first")
+    try:
+        with tempfile.TemporaryDirectory(prefix=".emp-", dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            yield draft
+            draft.replace(path)
+    except OSError as error:
+        raise EmpError(f"cannot write '{path}': {error.strerror or error}") from None

@@ -1,0 +1,90 @@
+"""A component's values over the tree, as a long DataFrame."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core import BooleanVar, Constraint, Expression, Objective, Param, Var
+
+from emp.binding.names import Names, Selection, index_sets
+from emp.errors import EmpError, refusals_as_errors
+from emp.language.statements import Name, Part
+from emp.language.tokens import read_name
+
+if TYPE_CHECKING:
+    from emp.solving import Answer
+
+_RESERVED = ("name", "stage", "node", "scenario", "probability", "value", "dual")
+
+
+def select(answer: Answer, text: str) -> Selection:
+    problem = answer.problem
+    if problem.labels:  # such names may hold any character
+        for component in (*problem.inventory.variables.values(), *problem.inventory.constraints):
+            if problem.labels.get(id(component)) == text:
+                name = Name((Part(text),), read_name("x", "frame").span)
+                return Selection(name, component.ctype, [component], [component], [()], (), ())
+    selection = Names(problem.model).select(read_name(text, "frame"))
+    return selection.require(Var, BooleanVar, Expression, Objective, Param, Constraint, role="what is shown")
+
+
+def frame_of(answer: Answer, text: str, by: str) -> pd.DataFrame:
+    if by not in ("node", "scenario"):
+        raise EmpError(f"by must be 'node' or 'scenario', not {by!r}")
+    with refusals_as_errors():
+        return selection_frame(answer, select(answer, text), by)
+
+
+def selection_frame(answer: Answer, selection: Selection, by: str = "node") -> pd.DataFrame:
+    problem, point, duals = answer.problem, answer.outcome.point, answer.outcome.duals
+    assert point is not None
+    tree = point.tree
+    with_duals = selection.kind is Constraint and any(id(row) in duals for row in selection.elements)
+    counts, parts = [], []
+    for element in selection.elements:
+        expr = element.body if selection.kind is Constraint else element
+        stage = max(point.stage_of(expr), problem.stages(element))
+        shown = tree.stages if by == "scenario" else stage
+        node = tree.ancestors(shown, stage)
+        part = {"stage": np.full(len(node), stage), "node": node, "probability": tree.probability(shown)}
+        part["value"] = point.by_node(np.nan if expr is None else expr, shown)
+        if with_duals:
+            part["dual"] = (
+                problem.sign * duals[id(element)][node] if id(element) in duals else np.full(len(node), np.nan)
+            )
+        counts.append(len(node))
+        parts.append(part)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    names = [
+        problem.labels.get(id(element)) or selection.element_name(k) for k, element in enumerate(selection.elements)
+    ]
+    columns: dict[str, Any] = {"name": pd.Series(names, dtype="str").to_numpy()[owner]}
+    for place, title in enumerate(_index_titles(selection)):
+        columns[title] = pd.Series([key[place] if place < len(key) else None for key in selection.keys]).to_numpy()[
+            owner
+        ]
+    if by == "scenario":
+        columns["scenario"] = np.tile(scenario_labels(tree), len(counts))
+    for key in ("stage", "node", "probability", "value", *(["dual"] if with_duals else [])):
+        columns[key] = np.concatenate([part[key] for part in parts]) if parts else []
+    return pd.DataFrame(columns)
+
+
+def scenario_labels(tree: Any) -> Any:
+    """The user's names for the scenarios, or else the numbers of their last nodes."""
+    return np.arange(tree.scenarios) if tree.labels is None else pd.Series(tree.labels).to_numpy()
+
+
+def _index_titles(selection: Selection) -> list[str]:
+    """A column for each index, named after its Set where that has a name."""
+    width = max(map(len, selection.keys), default=0)
+    titles = [f"index{place + 1}" for place in range(width)]
+    if width and selection.components[0].dim():
+        offset = width - selection.components[0].dim()
+        for factor, at in index_sets(selection.components[0]):
+            named = factor.parent_block() is not None and factor.local_name.isidentifier()
+            if named and at.stop == at.start + 1 and factor.local_name not in (*titles, *_RESERVED):
+                titles[offset + at.start] = factor.local_name
+    return titles

@@ -1,0 +1,144 @@
+"""A result in a screenful, however large the model."""
+
+from __future__ import annotations
+
+import io
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from reformulations.errors import count_text
+
+if TYPE_CHECKING:
+    from emp.results.result import Result
+
+MOST_VALUES = 15
+MOST_ROWS = 8
+MEASURE_NAMES = {
+    "rp": "stochastic solution (RP)",
+    "ws": "wait and see (WS)",
+    "ev": "mean-value problem (EV)",
+    "eev": "mean-value decision (EEV)",
+    "evpi": "perfect information (EVPI)",
+    "vss": "modelling the uncertainty (VSS)",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    headings: tuple[str, ...]
+    rows: list[tuple[Any, ...]]
+    footnote: str = ""
+
+
+def number_text(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, str):
+        return value
+    return f"{value:.0f}" if 1e7 <= abs(value) < 1e15 else f"{0.0 if abs(value) < 1e-11 else value:.7g}"
+
+
+def _shortened(headings: tuple[str, ...], rows: list[tuple[Any, ...]], most: int = MOST_ROWS) -> Section:
+    left = len(rows) - most
+    return Section(headings, rows[:most], f"and {left:,} more; --json has them all" if left > 0 else "")
+
+
+def _values(result: Result) -> Section:
+    headings = ("stage-1 decision" if result.stages > 1 else "variable", "value")
+    rows: list[tuple[Any, ...]] = list(result.values.items())
+    if len(rows) <= MOST_VALUES:
+        return Section(headings, rows)
+    shown = [row for row in rows if abs(row[1]) > 1e-9]
+    notes = [f"{len(shown) - MOST_VALUES:,} more"] if len(shown) > MOST_VALUES else []
+    notes += [f"{len(rows) - len(shown):,} at zero"] if len(shown) < len(rows) else []
+    return Section(headings, shown[:MOST_VALUES], f"and {', and '.join(notes)}; --json has them all")
+
+
+def sections(result: Result) -> Iterator[Section]:
+    if result.values:
+        yield _values(result)
+    if result.risk:
+        yield _shortened(
+            ("risk", "alpha", "value"), [(f"{r['measure']} of {r['of']}", r["alpha"], r["value"]) for r in result.risk]
+        )
+    if result.chance:
+        yield _shortened(
+            ("chance", "required", "achieved"), [(c["name"], c["required"], c["achieved"]) for c in result.chance]
+        )
+    if result.soft:
+        costly = sorted(result.soft, key=lambda row: -row["cost"])
+        yield _shortened(("soft row", "violation", "cost"), [(s["name"], s["violation"], s["cost"]) for s in costly])
+    if result.disjunctions:
+        yield _shortened(("disjunction", "selected"), [(d["name"], selection_text(d)) for d in result.disjunctions])
+    if result.agents:
+        yield _shortened(("agent", "objective"), [(a["name"], a["objective"]) for a in result.agents])
+    if result.measures:
+        yield Section(("measure", "value"), [(MEASURE_NAMES[key], value) for key, value in result.measures.items()])
+
+
+def selection_text(disjunction: dict[str, Any]) -> str:
+    if disjunction["selected"] is not None:
+        return str(disjunction["terms"][disjunction["selected"] - 1])
+    shares = zip(disjunction["terms"], disjunction["probabilities"], strict=True)
+    return "; ".join(f"{term} ({100 * share:.3g}%)" for term, share in shares if share > 0) or "none"
+
+
+def headline(result: Result) -> list[tuple[str, str]]:
+    lines = [("status", result.status)]
+    if result.objective is not None:
+        lines.append(("objective", number_text(result.objective)))
+    if result.bound is not None and number_text(result.bound) != number_text(result.objective):
+        lines.append(("bound", number_text(result.bound)))
+    if result.confidence:
+        lines.append(("95% interval", " to ".join(number_text(result.confidence[end]) for end in ("lower", "upper"))))
+    if result.stages > 1:
+        lines.append(("tree", f"{result.stages} stages, {count_text(result.scenarios)} scenarios"))
+    lines.append(("method", f"{result.method}, on {result.solver}"))
+    if result.certificate:
+        verdict = "passed" if result.certificate["passed"] else "FAILED"
+        violation = result.certificate["max_violation"]
+        lines.append(("certificate", verdict if violation < 1e-9 else f"{verdict}, largest violation {violation:.1e}"))
+    return lines
+
+
+def _renderables(result: Result) -> Iterator[Any]:
+    from rich.table import Table
+    from rich.text import Text
+
+    top = Table(box=None, show_header=False, pad_edge=False)
+    colour = {"optimal": "green", "solved": "green", "locally_optimal": "green", "feasible": "yellow"}
+    for key, text in headline(result):
+        top.add_row(key, Text(text, style=f"bold {colour.get(text, 'red')}" if key == "status" else ""))
+    yield top
+    for section in sections(result):
+        table = Table(box=None, pad_edge=False)
+        for k, heading in enumerate(section.headings):
+            numeric = not any(isinstance(row[k], str) for row in section.rows)
+            table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+        for row in section.rows:
+            table.add_row(*(Text(number_text(cell)) for cell in row))
+        yield Text()
+        yield table
+        if section.footnote:
+            yield Text(section.footnote, style="dim")
+    if result.diagnosis:
+        yield Text(f"\n{result.diagnosis['text']}")
+
+
+def print_summary(result: Result) -> None:
+    if not sys.stdout.isatty():
+        print(summary_text(result))
+        return
+    from rich.console import Console, Group
+
+    Console().print(Group(*_renderables(result)))
+
+
+def summary_text(result: Result) -> str:
+    from rich.console import Console, Group
+
+    page = io.StringIO()
+    Console(file=page, width=120, color_system=None, force_jupyter=False).print(Group(*_renderables(result)))
+    return "\n".join(line.rstrip() for line in page.getvalue().splitlines())

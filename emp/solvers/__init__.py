@@ -1,0 +1,1 @@
+"""Choosing a method and a solver, one adapter for each, and decomposition."""

@@ -1,0 +1,39 @@
+"""The extensive form of a linear core, from arrays."""
+
+from __future__ import annotations
+
+from emp.errors import warning_text
+from emp.options import Options
+from emp.solvers import highs
+from emp.solvers.clock import Clock
+from emp.solvers.outcome import Outcome, Solution, duals_of, point_of
+from emp.solvers.plan import Plan
+from reformulations.core import Core
+from reformulations.stochastic.linear_program import LinearProgram
+from reformulations.stochastic.matrices import by_stage, require_tileable, tile
+
+
+def plan_compiled(core: Core, program: LinearProgram, options: Options) -> Plan:
+    require_tileable(program, core.tree)
+    kind = "mixed-integer linear" if program.has_integers else "linear"
+
+    def run(clock: Clock, tight: bool) -> Outcome:
+        with clock.phase("build"):
+            matrices = tile(program, core.tree)
+        with clock.phase("solve"):
+            solution = highs.solve_matrices(matrices, options, clock, highs.TIGHT if tight else {})
+        return outcome_of(solution, core, program, "highs")
+
+    return Plan("extensive", "highs", (f"the problem is {kind}, so its matrices go straight to HiGHS",), run)
+
+
+def outcome_of(solution: Solution, core: Core, program: LinearProgram, solver: str) -> Outcome:
+    outcome = Outcome(solution.status, "extensive", solver, objective=solution.objective, bound=solution.bound)
+    if solution.message:
+        outcome.warnings.append(warning_text(solution.message))
+    if solution.x is not None:
+        outcome.point = point_of(core, by_stage(solution.x, core.tree, [stage.width for stage in program.stages]))
+    if solution.duals is not None:
+        tables = by_stage(solution.duals, core.tree, [stage.height for stage in program.stages])
+        outcome.duals = duals_of(core, [table / core.tree.probability(t)[:, None] for t, table in enumerate(tables, 1)])
+    return outcome

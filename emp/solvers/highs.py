@@ -1,0 +1,208 @@
+"""HiGHS, given arrays."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+
+from emp.errors import EmpError, suggestion
+from emp.options import Options
+from emp.solvers.clock import Clock
+from emp.solvers.outcome import Solution
+from reformulations.stochastic.matrices import Matrices
+from reformulations.stochastic.tree import Floats
+
+Status = highspy.HighsModelStatus
+NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
+TIGHT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_HUGE = 1e20  # from here on HiGHS reads a number as infinite
+
+
+def new_highs(settings: Mapping[str, Any] | None = None, verbose: bool = False) -> Any:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", verbose)
+    highs.setOptionValue("small_matrix_value", 1e-12)  # an expectation's entries carry small probabilities
+    if verbose:
+        highs.setOptionValue("log_to_console", False)
+        highs.cbLogging += lambda event: sys.stderr.write(event.message)
+    for name, value in (settings or {}).items():
+        _set_option(highs, name, value)
+    return highs
+
+
+def _set_option(highs: Any, name: str, value: Any) -> None:
+    if highs.getOptionType(name)[0] != highspy.HighsStatus.kOk:
+        known = [option for option in dir(highspy.HighsOptions) if not option.startswith("_")]
+        raise EmpError(f"HiGHS has no option '{name}'", hint=suggestion(name, known))
+    if (
+        highs.setOptionValue(name, str(value).lower() if isinstance(value, bool) else str(value))
+        == highspy.HighsStatus.kError
+    ):
+        raise EmpError(f"HiGHS does not accept {value!r} for its option '{name}'")
+    if name == "threads":
+        highspy.Highs.resetGlobalScheduler(True)  # the pool keeps the size that it had in an earlier solve
+
+
+def pass_matrices(highs: Any, matrices: Matrices) -> None:
+    if np.abs(matrices.cost).max(initial=0) >= _HUGE:
+        raise EmpError(f"a cost is {_HUGE:g} or more, which HiGHS takes for infinite", hint="rescale the model")
+    status = highs.passModel(
+        len(matrices.cost),
+        len(matrices.row_lower),
+        len(matrices.entries),
+        int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize),
+        matrices.offset,
+        matrices.cost,
+        matrices.lower,
+        matrices.upper,
+        matrices.row_lower,
+        matrices.row_upper,
+        matrices.starts.astype(np.int32, copy=False),
+        matrices.columns.astype(np.int32, copy=False),
+        matrices.entries,
+        matrices.integer.astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        largest = np.abs(matrices.entries).max(initial=0)
+        raise EmpError(
+            f"HiGHS rejects the model's numbers (the largest coefficient is {largest:g})",
+            hint="coefficients must be below 1e15, and a limit that has to be reached below 1e20; rescale the model",
+        )
+
+
+def run(highs: Any, clock: Clock) -> Any:
+    """Solve, stopping at the time limit or on Ctrl-C, and return the model status."""
+
+    def stop_if_asked(event: Any) -> None:
+        # Running any Python here is also what lets the signal handler run.
+        event.interrupt(clock.interrupted)
+
+    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+    if math.isfinite(clock.remaining):
+        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
+    for hook in hooks:
+        hook.subscribe(stop_if_asked)
+    try:
+        highs.run()
+    finally:
+        for hook in hooks:
+            hook.unsubscribe(stop_if_asked)
+    return highs.getModelStatus()
+
+
+def solve_matrices(
+    matrices: Matrices, options: Options, clock: Clock, settings: Mapping[str, Any] | None = None
+) -> Solution:
+    """Solve an LP or MILP. `settings` are our own HiGHS options, over which the user's prevail."""
+    if (matrices.lower == math.inf).any() or (matrices.upper == -math.inf).any():
+        return Solution("infeasible")
+    if (matrices.row_lower == math.inf).any() or (matrices.row_upper == -math.inf).any():
+        return Solution("infeasible")
+    if not len(matrices.cost):
+        holds = (matrices.row_lower <= 1e-9).all() and (matrices.row_upper >= -1e-9).all()
+        return Solution("optimal", np.zeros(0), matrices.offset, matrices.offset) if holds else Solution("infeasible")
+    is_mip = bool(matrices.integer.any())
+    scale = _cost_scale(matrices.cost)
+    scaled = replace(matrices, cost=matrices.cost * scale, offset=matrices.offset * scale)
+    if is_mip:
+        scaled = with_integral_bounds(scaled)
+    chosen = {"mip_rel_gap": options.gap, "mip_abs_gap": min(options.gap, 1e-6), **(settings or {}), **options.options}
+    highs = new_highs(chosen, options.verbose)
+    pass_matrices(highs, scaled)
+    status = run(highs, clock)
+    if status in NO_OPTIMUM:
+        status = _settle(highs, status, scaled, clock)
+    elif status in (Status.kUnknown, Status.kSolveError, Status.kNotset) and not clock.stopped:
+        status = _retry_plainly(highs, clock)
+    if status in NO_OPTIMUM:
+        return Solution("infeasible" if status == Status.kInfeasible else "unbounded")
+    solution = _read(highs, status, scale, is_mip, clock)
+    return polished(solution, matrices, options, clock) if is_mip else solution
+
+
+def with_integral_bounds(matrices: Matrices) -> Matrices:
+    lower = np.where(matrices.integer, np.ceil(matrices.lower - 1e-9), matrices.lower)
+    return replace(
+        matrices, lower=lower, upper=np.where(matrices.integer, np.floor(matrices.upper + 1e-9), matrices.upper)
+    )
+
+
+def _cost_scale(cost: Floats) -> float:
+    """A power of 2 that lifts costs weighted by small probabilities clear of the tolerance on reduced costs."""
+    sizes = np.abs(cost[cost != 0])
+    if not len(sizes):
+        return 1.0
+    wanted = min(1e-2 / float(np.quantile(sizes, 0.1)), 1e7 / float(sizes.max()))
+    return float(2.0 ** min(max(0, math.floor(math.log2(wanted))), 200))
+
+
+def _retry_plainly(highs: Any, clock: Clock) -> Any:
+    highs.clearSolver()
+    highs.setOptionValue("presolve", "off")
+    highs.setOptionValue("solver", "choose")
+    return run(highs, clock)
+
+
+def _settle(highs: Any, status: Any, matrices: Matrices, clock: Clock) -> Any:
+    """Tell infeasible from unbounded by looking for any feasible point: presolve may confuse the two."""
+    everything = np.arange(len(matrices.cost), dtype=np.int32)
+    falling = np.where(matrices.cost > 0, matrices.lower, np.where(matrices.cost < 0, matrices.upper, 0))
+    if np.isfinite(falling).all():
+        return Status.kInfeasible
+    highs.clearSolver()
+    highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
+    feasibility = run(highs, clock)
+    if feasibility != Status.kOptimal:
+        return Status.kInfeasible if feasibility in NO_OPTIMUM else feasibility
+    if status != Status.kInfeasible:
+        return Status.kUnbounded
+    highs.changeColsCost(len(everything), everything, matrices.cost)
+    status = _retry_plainly(highs, clock)
+    return Status.kUnbounded if status in NO_OPTIMUM else status
+
+
+def _read(highs: Any, status: Any, scale: float, is_mip: bool, clock: Clock) -> Solution:
+    info, optimal = highs.getInfo(), status == Status.kOptimal
+    limited = status in (Status.kTimeLimit, Status.kInterrupt)
+    message = "" if optimal else clock.reason if limited else f"HiGHS stopped: {highs.modelStatusToString(status)}"
+    bound = info.mip_dual_bound / scale if is_mip and info.valid and math.isfinite(info.mip_dual_bound) else None
+    if not optimal and not (info.valid and info.primal_solution_status == int(highspy.kSolutionStatusFeasible)):
+        return Solution("unsolved", bound=bound, message=message)
+    found, objective = highs.getSolution(), info.objective_function_value / scale
+    if not optimal:
+        return Solution("feasible", np.array(found.col_value), objective, bound, message=message)
+    duals = np.array(found.row_dual) / scale if not is_mip and found.dual_valid else None
+    return Solution(
+        "optimal", np.array(found.col_value), objective, objective if bound is None else min(bound, objective), duals
+    )
+
+
+def polished(solution: Solution, matrices: Matrices, options: Options, clock: Clock) -> Solution:
+    """Round the integers and solve for the rest, so that nothing leans on the integrality tolerance.
+
+    If that costs more than the gap allows, the certificate will see it. If it is infeasible, the point is left as it
+    is, and fails there too.
+    """
+    if solution.x is None or matrices.integer.all():
+        return solution
+    rounded = np.round(solution.x)
+    fixed = replace(
+        matrices,
+        lower=np.where(matrices.integer, rounded, matrices.lower),
+        upper=np.where(matrices.integer, rounded, matrices.upper),
+        integer=np.zeros_like(matrices.integer),
+        ordered_sets=[],
+    )
+    for _, members in matrices.ordered_sets:
+        zero = members[np.abs(solution.x[members]) <= 1e-6]
+        fixed.lower[zero] = fixed.upper[zero] = 0
+    # A short grace, so that a point found just before the limit is still cleaned.
+    rest = solve_matrices(fixed, replace(options, options={}, verbose=False), Clock(max(clock.remaining, 2.0)))
+    return replace(solution, x=rest.x, objective=rest.objective) if rest.status == "optimal" else solution

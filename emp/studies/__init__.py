@@ -1,0 +1,1 @@
+"""What takes many solves: measures, confidence intervals and sweeps."""

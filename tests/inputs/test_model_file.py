@@ -1,0 +1,131 @@
+import sys
+
+import pyomo.environ as pyo
+import pytest
+
+from tests.support import close, refusal, solve
+
+HEAD = "import pyomo.environ as pyo\n"
+BODY = """m = pyo.ConcreteModel()
+m.d = pyo.Param(initialize=3)
+m.x = pyo.Var()
+m.c = pyo.Constraint(expr=m.x >= m.d)
+m.o = pyo.Objective(expr=m.x)
+"""
+INDENTED = "".join(f"    {line}\n" for line in BODY.splitlines()) + "    return m\n"
+RANDOM = "randvar d discrete .5 1 .5 9 stage 2 x"
+
+
+@pytest.fixture
+def write(tmp_path):
+    def written(text, name="model.py"):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return written
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        BODY,
+        BODY + "other = pyo.ConcreteModel()\nmodel = m",
+        BODY + "if __name__ == '__main__':\n    raise SystemExit",
+        "def build_model():\n" + INDENTED,
+        "def create_model(size=1):\n" + INDENTED,
+        "def pyomo_create_model(options, model_options):\n" + INDENTED,
+    ],
+)
+def test_the_model_is_found_and_its_plain_param_is_random(write, text):
+    assert solve(write(HEAD + text), RANDOM).objective == close(5)
+
+
+def test_neighbours_are_imported_afresh_and_leave_no_trace(write, tmp_path):
+    write(HEAD + BODY, "parts.py")
+    path = write("from parts import m")
+    assert [solve(path).objective, solve(path, RANDOM).objective] == [close(3), close(5)]
+    assert "parts" not in sys.modules
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["model.py", "parts.py"]
+
+
+def test_an_abstract_model_with_data(write):
+    text = """m = pyo.AbstractModel()
+m.I = pyo.Set()
+m.d = pyo.Param(m.I)
+m.x = pyo.Var(m.I)
+m.c = pyo.Constraint(m.I, rule=lambda m, i: m.x[i] >= m.d[i])
+m.o = pyo.Objective(rule=lambda m: sum(m.x.values()))
+"""
+    data = write("set I := a b; param d := a 1 b 2;", "model.dat")
+    info = "randvar d[a] discrete .5 1 .5 9 stage 2 x"
+    assert solve(write(HEAD + text), info, data=data, set={"d[b]": 10}).objective == close(15)
+    namespace = {}
+    exec(HEAD + text, namespace)
+    assert solve(namespace["m"], info, data=data).objective == close(7)
+
+
+def test_an_override_reaches_derived_params_and_branches(write):
+    text = BODY.replace("m.x = ", "m.twice = pyo.Param(initialize=2 * m.d if m.d > 4 else 0)\nm.x = ")
+    path = write(HEAD + text.replace("m.x >= m.d", "m.x >= m.twice"))
+    assert solve(path, set={"d": 5}).objective == close(10)
+
+
+def test_a_namesake_stays_as_it_is(write):
+    path = write(
+        HEAD
+        + BODY.replace("m.d =", "m.D = pyo.Param(initialize=1)\nk = 2 if m.D > 0 else 0\nm.d =")
+        + "m.o.expr += k * m.D"
+    )
+    assert solve(path, RANDOM).objective == close(7)
+    assert solve(path, set={"d": 4}).objective == close(6)
+
+
+def test_an_exception_is_shown_at_the_users_line(write):
+    message = refusal(write(HEAD + BODY + "m.bad = pyo.Constraint([1], rule=lambda m, i: m.x >= {}[i])\n"))
+    assert "model.py:7:1: error: KeyError: 1" in message
+    assert "site-packages" not in message
+
+
+@pytest.mark.parametrize(
+    ("text", "info", "words"),
+    [
+        ("m = (\n", "", "model.py:2"),
+        ("x = 1", "", "no Pyomo model"),
+        (BODY + "n = pyo.ConcreteModel()", "", "several models (m, n)"),
+        ("def build_model(size): ...", "", "needs arguments (size)"),
+        (BODY + "k = 1 if m.d > 2 else 0", RANDOM, "model.py:7:1: error: the random Param 'd' is used in a condition"),
+        (BODY + "import math\nk = math.exp(m.d)", RANDOM, "pyo.exp"),
+        (BODY + "m.p = pyo.Objective(expr=m.x)", "", "2 active Objectives"),
+    ],
+)
+def test_mistakes(write, text, info, words):
+    assert words in refusal(write(HEAD + text), info)
+
+
+@pytest.mark.parametrize("line", ["k = pyo.value(m.d)", "m.e = pyo.Param(initialize=2 * m.d)", "k = m.d.value"])
+def test_a_random_param_that_is_read_while_building_is_warned_of(write, line):
+    (warning,) = solve(write(HEAD + BODY + line), RANDOM).warnings
+    assert "model.py:7:1: warning: the value of the random d" in warning
+
+
+def test_a_starting_value_freezes_nothing(write):
+    assert solve(write(HEAD + BODY + "m.y = pyo.Var(initialize=m.d, bounds=(0, m.d))"), RANDOM).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"dd": 1}, "did you mean 'd'"),
+        ({"x": 1}, "must be a Param"),
+        ({"d": "abc"}, "is a number"),
+        ({"d": [1]}, "one number"),
+    ],
+)
+def test_bad_overrides(write, settings, words):
+    assert words in refusal(write(HEAD + BODY), set=settings)
+
+
+def test_pyomo_is_left_as_it_was(write):
+    before = pyo.Param.construct
+    refusal(write("1 / 0"))
+    assert pyo.Param.construct is before

@@ -34,6 +34,11 @@ def solve(model: Any, info: Any = None, **options: Any) -> Result:
 def full_result(problem: Problem, options: Options, clock: Clock) -> Result:
     answer = solve_problem(problem, options, clock)
     result = result_of(answer)
+    if options.measures:
+        from emp.studies.measures import add_measures
+
+        with clock.phase("measures"), clock.catching_interrupts():
+            add_measures(result, answer, options, clock)
     result.seconds = {**clock.phases, "total": clock.elapsed}
     return result
 

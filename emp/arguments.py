@@ -55,6 +55,9 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--time-limit", metavar="S", type=float, help="stop after S seconds with the best point so far")
     add("--gap", metavar="G", type=float, help="the relative gap at which to stop (default: 1e-6)")
 
+    add = parser.add_argument_group("studies").add_argument
+    add("--measures", action="store_true", help="also wait-and-see, the expected-value problem, EVPI and VSS")
+
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
     add("--explain", action="store_true", help="print the plan and stop")

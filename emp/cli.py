@@ -55,7 +55,7 @@ def _tell(*lines: str) -> None:
 
 
 def _options(parsed: argparse.Namespace) -> dict[str, Any]:
-    same_name = ("data", "sample", "seed", "method", "solver", "time_limit", "gap", "verbose")
+    same_name = ("data", "sample", "seed", "method", "solver", "time_limit", "gap", "measures", "verbose")
     return {name: getattr(parsed, name) for name in same_name} | {
         "set": dict(parsed.set),
         "options": dict(parsed.option),

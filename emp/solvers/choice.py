@@ -14,7 +14,7 @@ from reformulations.stochastic.linear_program import compile_core
 def choose(problem: Problem, core: Core, options: Options) -> Plan:
     if options.method not in ("auto", "extensive"):
         raise EmpError(f"the method '{options.method}' is not supported yet")
-    if options.solver in (None, "highs") and not any(core.nonlinear_parts()):
+    if options.solver in (None, "highs", "scip") and not any(core.nonlinear_parts()):
         return plan_compiled(core, compile_core(core), options)
     from emp.solvers.expanded import plan_expanded
 

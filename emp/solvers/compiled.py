@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from emp.errors import warning_text
+from emp.errors import EmpError, warning_text
 from emp.options import Options
 from emp.solvers import highs
 from emp.solvers.clock import Clock
@@ -15,6 +15,8 @@ from reformulations.stochastic.matrices import by_stage, require_tileable, tile
 
 def plan_compiled(core: Core, program: LinearProgram, options: Options) -> Plan:
     require_tileable(program, core.tree)
+    if program.has_ordered_sets or options.solver == "scip":
+        return _plan_on_scip(core, program, options)
     kind = "mixed-integer linear" if program.has_integers else "linear"
 
     def run(clock: Clock, tight: bool) -> Outcome:
@@ -25,6 +27,29 @@ def plan_compiled(core: Core, program: LinearProgram, options: Options) -> Plan:
         return outcome_of(solution, core, program, "highs")
 
     return Plan("extensive", "highs", (f"the problem is {kind}, so its matrices go straight to HiGHS",), run)
+
+
+def _plan_on_scip(core: Core, program: LinearProgram, options: Options) -> Plan:
+    if options.solver == "highs":
+        source = next(ordered.source for ordered in core.ordered_sets)
+        raise EmpError(
+            f"HiGHS cannot take special ordered sets, which this problem needs for '{getattr(source, 'name', source)}'",
+            hint="leave --solver out, or use --solver scip",
+        )
+
+    def run(clock: Clock, tight: bool) -> Outcome:
+        from emp.solvers import scip
+
+        with clock.phase("build"):
+            matrices = tile(program, core.tree)
+        with clock.phase("solve"):
+            solution = highs.polished(scip.solve_matrices(matrices, options, clock, tight), matrices, options, clock)
+        return outcome_of(solution, core, program, "scip")
+
+    reason = (
+        "SCIP was asked for" if options.solver else "it has special ordered sets, which SCIP takes and HiGHS does not"
+    )
+    return Plan("extensive", "scip", (f"the problem is linear, and {reason}",), run)
 
 
 def outcome_of(solution: Solution, core: Core, program: LinearProgram, solver: str) -> Outcome:

@@ -190,7 +190,7 @@ def polished(solution: Solution, matrices: Matrices, options: Options, clock: Cl
     If that costs more than the gap allows, the certificate will see it. If it is infeasible, the point is left as it
     is, and fails there too.
     """
-    if solution.x is None or matrices.integer.all():
+    if solution.x is None or matrices.integer.all() or not (matrices.integer.any() or matrices.ordered_sets):
         return solution
     rounded = np.round(solution.x)
     fixed = replace(

@@ -1,0 +1,155 @@
+"""SCIP: its settings, running it, and linear problems with special ordered sets."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt.scip import Expr, ExprCons, Term
+
+from emp.errors import EmpError, suggestion
+from emp.options import Options
+from emp.solvers.clock import Clock
+from emp.solvers.logs import solver_output
+from emp.solvers.outcome import Solution
+from reformulations.stochastic.matrices import Matrices
+
+HUGE = 1e20  # from here on SCIP reads a number as infinite
+NO_OPTIMUM = ("infeasible", "unbounded", "inforunbd")
+_SWITCHES = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
+
+
+def new_scip(options: Options, tight: bool = False, settings: Mapping[str, Any] | None = None) -> Any:
+    """`settings` are our own parameters, over which the user's prevail."""
+    scip = pyscipopt.Model()
+    scip.hideOutput(not options.verbose)
+    # Under half the gap, as polishing the point may use some of it.
+    ours = {"limits/gap": options.gap / 2, "limits/absgap": min(options.gap, 1e-6) / 2}
+    if tight:
+        ours["numerics/feastol"] = 1e-9
+    for name, value in {**ours, **(settings or {}), **options.options}.items():
+        _set_parameter(scip, name, value, options.verbose)
+    return scip
+
+
+def _set_parameter(scip: Any, name: str, value: Any, verbose: bool) -> None:
+    try:
+        present = scip.getParam(name)
+    except KeyError:
+        raise EmpError(f"SCIP has no option '{name}'", hint=suggestion(name, list(scip.getParams()))) from None
+    try:
+        given = _SWITCHES[str(value).lower()] if isinstance(present, bool) else value
+        if type(present) is int and float(value) != int(float(value)):
+            raise ValueError(value)
+        with solver_output(verbose, mute=not name.startswith(("limits/", "numerics/")) or not _is_plain(value)):
+            scip.setParam(name, given)
+    except (KeyError, ValueError, TypeError, OverflowError):
+        raise EmpError(f"SCIP does not accept {value!r} for its option '{name}'") from None
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, int | float) and 0 <= value < HUGE
+
+
+def run(scip: Any, options: Options, clock: Clock, mute: bool = False) -> str:
+    """Solve, stopping at the time limit or on Ctrl-C, and return SCIP's status, or "error".
+
+    `mute` is for tight tolerances, of which the LP solver complains even when SCIP is told to be quiet.
+    """
+    # Python's handler cannot run while SCIP does, so SCIP catches the signal, and we pass it on.
+    listening = threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
+    scip.setParam("misc/catchctrlc", listening)
+    scip.setParam("limits/time", min(scip.getParam("limits/time"), clock.remaining))
+    try:
+        with solver_output(options.verbose, mute):
+            scip.optimizeNogil()
+    except MemoryError:
+        raise
+    except Exception:  # what pyscipopt raises when the LP solver is in numerical trouble
+        return "error"
+    status = str(scip.getStatus())
+    if status == "userinterrupt":
+        signal.raise_signal(signal.SIGINT)
+    return status
+
+
+def read(scip: Any, status: str, variables: Sequence[Any], options: Options, clock: Clock) -> Solution:
+    """The best point and bound, after any status but those of NO_OPTIMUM."""
+    proved = status == "optimal" or (status == "gaplimit" and not {"limits/gap", "limits/absgap"} & {*options.options})
+    message = "" if proved else clock.reason if clock.stopped else f"SCIP stopped: {status}"
+    bound = None if status == "error" or abs(scip.getDualbound()) >= HUGE else float(scip.getDualbound())
+    if not scip.getNSols():
+        return Solution("unsolved", bound=bound, message=message)
+    best = scip.getBestSol()
+    x, objective = np.array([scip.getSolVal(best, var) for var in variables]), float(scip.getSolObjVal(best))
+    bound = None if bound is None else min(bound, objective)
+    return Solution("optimal" if proved else "feasible", x, objective, bound, message=message)
+
+
+def add_variable(scip: Any, lower: float, upper: float, integer: bool, cost: float = 0.0) -> Any:
+    if integer:
+        lower, upper = np.ceil(lower - 1e-9), np.floor(upper + 1e-9)
+    kind = "C" if not integer else "B" if (lower, upper) == (0, 1) else "I"
+    if lower > upper:  # SCIP takes crossed bounds for a fault of the input, and a row for what they mean
+        var = scip.addVar(lb=min(lower, HUGE / 10), ub=None)
+        add_row(scip, Expr({Term(var): 1.0}), -math.inf, max(upper, -HUGE / 10))
+        return var
+    return scip.addVar(vtype=kind, lb=max(lower, -HUGE), ub=min(upper, HUGE), obj=cost)
+
+
+def add_row(scip: Any, body: Any, lower: float, upper: float) -> None:
+    if lower > -HUGE or upper < HUGE:
+        scip.addCons(ExprCons(body, lhs=max(lower, -HUGE), rhs=min(upper, HUGE)))
+
+
+def add_ordered_set(scip: Any, level: int, members: list[Any]) -> None:
+    if len(members) > level:
+        add = scip.addConsSOS1 if level == 1 else scip.addConsSOS2
+        add(members, weights=list(range(1, len(members) + 1)))
+
+
+def solve_matrices(matrices: Matrices, options: Options, clock: Clock, tight: bool = False) -> Solution:
+    """Solve an LP or MILP, which may have special ordered sets."""
+    if (matrices.lower >= HUGE).any() or (matrices.upper <= -HUGE).any():
+        return Solution("infeasible")
+    if (matrices.row_lower >= HUGE).any() or (matrices.row_upper <= -HUGE).any():
+        return Solution("infeasible")
+    if (largest := max(np.abs(part).max(initial=0) for part in (matrices.cost, matrices.entries))) >= HUGE:
+        raise EmpError(f"a coefficient is {largest:g}, which SCIP takes for infinite", hint="rescale the model")
+    scip = new_scip(options, tight)
+    variables = _add_matrices(scip, matrices, clock)
+    _add_ordered_sets(scip, matrices, variables)
+    status = run(scip, options, clock, mute=tight)
+    if status not in NO_OPTIMUM:
+        return read(scip, status, variables, options, clock)
+    falling = np.where(matrices.cost > 0, matrices.lower, np.where(matrices.cost < 0, matrices.upper, 0))
+    if np.isfinite(falling).all():
+        return Solution("infeasible")
+    anything = solve_matrices(replace(matrices, cost=np.zeros_like(matrices.cost)), options, clock, tight)
+    if anything.status != "optimal":
+        return Solution("infeasible" if anything.status == "infeasible" else "unsolved", message=anything.message)
+    return Solution("unbounded")
+
+
+def _add_matrices(scip: Any, matrices: Matrices, clock: Clock) -> list[Any]:
+    columns = (matrices.lower, matrices.upper, matrices.integer, matrices.cost)
+    variables = [add_variable(scip, *column) for column in zip(*(part.tolist() for part in columns), strict=True)]
+    scip.addObjoffset(matrices.offset)
+    terms = [Term(var) for var in variables]
+    starts, held, entries = matrices.starts.tolist(), matrices.columns.tolist(), matrices.entries.tolist()
+    sides = zip(starts[:-1], starts[1:], matrices.row_lower.tolist(), matrices.row_upper.tolist(), strict=True)
+    for start, end, lower, upper in sides:
+        add_row(scip, Expr({terms[held[k]]: entries[k] for k in range(start, end) if entries[k]}), lower, upper)
+    return variables
+
+
+def _add_ordered_sets(scip: Any, matrices: Matrices, variables: list[Any]) -> None:
+    for level, table in matrices.ordered_sets:
+        for members in table.tolist():
+            add_ordered_set(scip, level, [variables[k] for k in members])

@@ -10,7 +10,7 @@ from typing import Any
 from emp.binding.context import Binding
 from emp.errors import EmpError, suggestion
 from emp.language.statements import Distributed
-from reformulations.stochastic.sampling import Parametric
+from reformulations.stochastic.parametric import Parametric
 
 
 @dataclass(frozen=True)

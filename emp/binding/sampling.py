@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -44,24 +45,28 @@ def uncertainty_of(binding: Binding, stages: int, element_stages: Sequence[int],
     """Everything random, with what is to be sampled settled."""
     source_of = {element: source for source in binding.sources for element in source.elements}
     samples: list[Sample] = []
-    correlations: list[Correlation] = []
+    correlations: dict[frozenset[int], Correlation] = {}
+    errors_before = len(binding.errors)
     for statement in binding.sampling:
         with binding.collecting():
             if isinstance(statement, Sampling):
                 samples.append(_sample(statement, binding, source_of, samples))
+    settled = len(binding.errors) == errors_before  # if not, to complain that something is not sampled would mislead
     if binding.options.sample is not None:
-        method = samples[0].method if samples else METHODS[0]
-        samples = [Sample(tuple(binding.sources), binding.options.sample, method)]
-        if not binding.sources:
-            binding.warn("nothing is random, so --sample has no effect")
+        samples = _overriding_sample(binding, samples, binding.options.sample)
+    for sample in samples:
+        _warn_of_size(sample, binding)
     samples += _default_sample(binding, samples, element_stages)
+    sample_of = {element: sample for sample in samples for source in sample.sources for element in source.elements}
     for statement in binding.sampling:
         with binding.collecting():
             if isinstance(statement, Listing):
                 correlation = _correlation(statement, binding, source_of, correlations)
-                _require_joint_draws(correlation, source_of, samples, element_stages, names)
-                correlations.append(correlation)
-    return Uncertainty(stages, names, element_stages, binding.sources, samples, correlations, seed_of(binding))
+                correlations[frozenset((correlation.first, correlation.second))] = correlation
+                if settled:
+                    _require_joint_draws(correlation, sample_of, element_stages, names)
+    stated = list(correlations.values())
+    return Uncertainty(stages, names, element_stages, binding.sources, samples, stated, seed_of(binding))
 
 
 def _random_elements(name: Name, binding: Binding) -> list[int]:
@@ -91,13 +96,28 @@ def _sample(statement: Sampling, binding: Binding, source_of: dict[int, Source],
         raise EmpError(
             f"there is no sampling method '{word.span.text}'", word.span, suggestion(word.text, METHODS, "use:")
         )
-    if method == "antithetic" and size % 2:
-        binding.warn(f"{size} is odd, so one antithetic draw has no mirror image", statement.size.span)
-    if method == "sobol" and size & (size - 1):
-        binding.warn(
-            f"Sobol points are balanced only when their number is a power of 2, not {size}", statement.size.span
-        )
     return Sample(tuple(sources), size, method, statement.size.span)
+
+
+def _overriding_sample(binding: Binding, written: list[Sample], size: int) -> list[Sample]:
+    if not binding.sources:
+        binding.warn("nothing is random, so --sample has no effect")
+        return []
+    method = written[0].method if written else METHODS[0]
+    if other := next((sample for sample in written if sample.method != method), None):
+        reason = f"--sample draws everything jointly, so the first line's method, {method}, replaces {other.method}"
+        binding.warn(reason, span_of(other.origin))
+    # In the order of the lines, so that --sample with the size of the file's only line gives the file's own draws.
+    sources = dict.fromkeys([*(source for sample in written for source in sample.sources), *binding.sources])
+    return [Sample(tuple(sources), int(size), method)]
+
+
+def _warn_of_size(sample: Sample, binding: Binding) -> None:
+    size, span = sample.size, span_of(sample.origin)
+    if sample.method == "antithetic" and size % 2:
+        binding.warn(f"{size} is odd, so one antithetic draw has no mirror image", span)
+    if sample.method == "sobol" and size & (size - 1):
+        binding.warn(f"Sobol points are balanced only when their number is a power of 2, not {size}", span)
 
 
 def _default_sample(binding: Binding, samples: list[Sample], element_stages: Sequence[int]) -> list[Sample]:
@@ -105,12 +125,9 @@ def _default_sample(binding: Binding, samples: list[Sample], element_stages: Seq
     left = [source for source in binding.sources if isinstance(source, Parametric) and source not in sampled]
     if not left:
         return []
-    others = 1.0
-    for source in binding.sources:
-        if not isinstance(source, Parametric) and source not in sampled:
-            others *= len(source.probability)
-    for sample in samples:
-        others *= float(min(sample.size, 10**6)) ** min(len(_stages_of(sample.sources, element_stages)), 9)
+    counts = [len(s.probability) for s in binding.sources if not isinstance(s, Parametric) and s not in sampled]
+    counts += [sample.size for sample in samples for _ in _stages_of(sample.sources, element_stages)]
+    others = min(math.prod(counts), DEFAULT_SCENARIOS)
     stages = max(len(_stages_of(left, element_stages)), 1)
     alone = round(DEFAULT_SCENARIOS ** (1 / stages))
     # Beside a large discrete part, a few draws are still needed for the distribution to count at all.
@@ -126,7 +143,7 @@ def _stages_of(sources: Sequence[Source], element_stages: Sequence[int]) -> set[
 
 
 def _correlation(
-    statement: Listing, binding: Binding, source_of: dict[int, Source], earlier: list[Correlation]
+    statement: Listing, binding: Binding, source_of: dict[int, Source], earlier: dict[frozenset[int], Correlation]
 ) -> Correlation:
     rho = statement.items[2]
     assert isinstance(rho, Number)
@@ -136,30 +153,27 @@ def _correlation(
     for name in statement.names:
         binding.select(name).only()
         pair += _random_elements(name, binding)
-        if len(source_of[pair[-1]].elements) > 1:
+        source = source_of[pair[-1]]
+        if not isinstance(source, Parametric) and (len(source.elements) > 1 or source.nodes is not None):
             raise EmpError(f"'{name}' is part of a joint distribution, which already fixes its correlations", name.span)
     if pair[0] == pair[1]:
         raise EmpError(f"'{statement.names[0]}' cannot be correlated with itself", statement.names[1].span)
-    for other in earlier:
-        if {other.first, other.second} == set(pair):
-            raise EmpError(
-                f"this pair already has a correlation at {getattr(other.origin, 'place', '')}", statement.span
-            )
+    if (other := earlier.get(frozenset(pair))) is not None:
+        reason = f"this pair already has a correlation at {getattr(other.origin, 'place', '')}"
+        raise EmpError(reason, statement.span, "keep one of the two")
     return Correlation(pair[0], pair[1], rho.value, statement.span)
 
 
 def _require_joint_draws(
-    correlation: Correlation,
-    source_of: dict[int, Source],
-    samples: list[Sample],
-    element_stages: Sequence[int],
-    names: Sequence[str],
+    correlation: Correlation, sample_of: dict[int, Sample], element_stages: Sequence[int], names: Sequence[str]
 ) -> None:
     pair, span = (correlation.first, correlation.second), span_of(correlation.origin)
     both = " ".join(names[element] for element in pair)
-    held = [next((sample for sample in samples if source_of[e] in sample.sources), None) for e in pair]
+    held = [sample_of.get(element) for element in pair]
     for element, sample in zip(pair, held, strict=True):
-        if sample is None or element_stages[element] == 1:
+        if element_stages[element] == 1:
+            raise EmpError(f"'{names[element]}' is in stage 1, so it has one value and no correlation", span)
+        if sample is None:
             reason = f"a correlation acts on sampled variables, and '{names[element]}' is not sampled"
             raise EmpError(reason, span, f"add: sample {both} SIZE, or give the joint outcomes with jrandvar")
     if held[0] is not held[1] and element_stages[pair[0]] == element_stages[pair[1]]:

@@ -12,46 +12,19 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from reformulations.errors import Refusal, TooLarge, count_text
+from reformulations.stochastic.parametric import Parametric, quantiles_of
 from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS, Factor, Floats, Indices, Level, Paths, ScenarioTree
 
 METHODS = ("lhs", "montecarlo", "antithetic", "sobol")
 DEFAULT_SEED = 3141
 MAX_SAMPLE_VALUES = 50_000_000
+_SINGULAR = 1e-11
 _EDGE = 1e-15  # keeps a draw off 0 and 1, where a quantile is infinite
-
-
-@dataclass(frozen=True, eq=False)
-class Parametric:
-    """One element with the distribution `scipy.stats.<family>(*shapes, loc=location, scale=scale)`."""
-
-    element: int
-    origin: object
-    family: str
-    shapes: tuple[float, ...] = ()
-    location: float = 0.0
-    scale: float | None = None  # discrete families have none
-
-    @property
-    def elements(self) -> tuple[int, ...]:
-        return (self.element,)
-
-    @property
-    def _arguments(self) -> tuple[float, ...]:
-        return (*self.shapes, self.location, *([] if self.scale is None else [self.scale]))
-
-    def _family(self) -> Any:
-        import scipy.stats
-
-        return getattr(scipy.stats, self.family)
-
-    def quantiles(self, levels: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._family().ppf(levels, *self._arguments), dtype=float)
 
 
 Source: TypeAlias = Paths | Parametric
@@ -79,6 +52,7 @@ class _Batch:
     stage: int
     number: int
     sources: list[Source] = field(default_factory=list)
+    size: int = 1  # stays 1 in a stage through which the sources only pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +97,20 @@ class Uncertainty:
                         by_stage[stage] = _Batch(sample, stage, len(batches))
                         batches.append(by_stage[stage])
                     by_stage[stage].sources.append(source)
+                    if isinstance(source, Parametric) or _reveals(listed[source], stage):
+                        by_stage[stage].size = sample.size
                     holding.setdefault(source, []).append(by_stage[stage])
         single = {source.elements[0]: held for source, held in holding.items()}
         chain_of = {batch: {batch} for batch in batches}
         for linked in [*holding.values(), *(single[c.first] + single[c.second] for c in self.correlations)]:
-            merged = set().union(*(chain_of[batch] for batch in linked))
-            chain_of.update(dict.fromkeys(merged, merged))
+            if any(batch not in chain_of[linked[0]] for batch in linked):
+                merged = set().union(*(chain_of[batch] for batch in linked))
+                chain_of.update(dict.fromkeys(merged, merged))
         chains = {id(chain): chain for chain in chain_of.values()}.values()
         return [sorted(chain, key=lambda batch: (batch.stage, batch.number)) for chain in chains]
 
-    def _copula(self, chain: list[_Batch]) -> tuple[list[int], Floats]:
-        """The correlated elements of a chain in the order drawn, and the Cholesky factor of their matrix."""
+    def _copula(self, chain: list[_Batch]) -> tuple[dict[int, int], Floats]:
+        """The correlated elements of a chain, numbered in the order drawn, and the Cholesky factor of their matrix."""
         named = {element for c in self.correlations for element in (c.first, c.second)}
         order = [source.elements[0] for batch in chain for source in batch.sources if source.elements[0] in named]
         place = {element: k for k, element in enumerate(order)}
@@ -141,38 +118,40 @@ class Uncertainty:
         held = [c for c in self.correlations if c.first in place]
         for c in held:
             matrix[place[c.first], place[c.second]] = matrix[place[c.second], place[c.first]] = c.rho
-        if held and np.linalg.eigvalsh(matrix)[0] < -1e-11:
+        if held and np.linalg.eigvalsh(matrix)[0] < -_SINGULAR:
+            # These have a weighted sum whose variance would be negative.
+            culprits = [order[k] for k in np.flatnonzero(np.abs(np.linalg.eigh(matrix)[1][:, 0]) > 1e-9)]
+            names = ", ".join(self.names[e] for e in culprits[:8]) + (" and others" if len(culprits) > 8 else "")
             raise Refusal(
-                f"no distribution has these correlations between {', '.join(self.names[e] for e in order[:8])}: "
-                "their matrix is not positive semidefinite",
+                f"no distribution has these correlations between {names}: their matrix is not positive semidefinite",
                 "a pair that no line names has correlation 0; state it, or weaken the others",
-                held[-1].origin,
+                next(c.origin for c in reversed(held) if c.first in culprits and c.second in culprits),
             )
-        return order, np.linalg.cholesky((matrix + 1e-10 * np.eye(len(order))) / (1 + 1e-10))
+        return place, _cholesky(matrix)
 
     def _draw(self, chain: list[_Batch], listed: dict[Paths, Factor], replication: int) -> Factor:
-        order, cholesky = self._copula(chain)
+        place, cholesky = self._copula(chain)
         scores = np.zeros((1, 0))  # [node, k]: the independent normal scores e drawn so far
         reached: dict[Source, Indices] = {}  # where on its own tree a source is, at each node
         levels: dict[int, Level] = {}
         for batch in chain:
-            size, parents = batch.sample.size, len(scores)
-            rng = np.random.default_rng([self.seed, replication, batch.number])
-            cube = np.tile(_unit_cube(batch.sample.method, size, len(batch.sources), rng), (parents, 1))
-            parent = np.repeat(np.arange(parents), size)
-            scores = _correlate(cube, scores[parent], [s.elements[0] in order for s in batch.sources], cholesky)
+            parents = len(scores)
+            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replication, batch.number)))
+            cube = np.tile(_unit_cube(batch, rng), (parents, 1))
+            parent = np.repeat(np.arange(parents), batch.size)
+            scores = _correlate(cube, scores[parent], [s.elements[0] in place for s in batch.sources], cholesky)
             reached = {source: node[parent] for source, node in reached.items()}
-            elements: list[int] = []
-            columns = []
+            named = {k: source for k, source in enumerate(batch.sources) if isinstance(source, Parametric)}
+            elements = [source.element for source in named.values()]
+            columns = [self._quantiles(list(named.values()), cube[:, list(named)])] if named else []
             for source, uniform in zip(batch.sources, cube.T, strict=True):
-                if isinstance(source, Parametric):
-                    elements.append(source.element)
-                    columns.append(self._finite(source, source.quantiles(uniform))[:, None])
-                else:
+                if isinstance(source, Paths):
                     level = listed[source].levels[batch.stage]
-                    reached[source] = _children(level, reached.get(source, 0 * parent), uniform)
+                    node = _children(level, reached.get(source, 0 * parent), uniform)
+                    if batch.stage < max(listed[source].levels):
+                        reached[source] = node
                     elements += level.elements
-                    columns.append(level.values[reached[source]])
+                    columns.append(level.values[node])
             if (earlier := levels.get(batch.stage)) is not None:
                 elements, columns = [*earlier.elements, *elements], [earlier.values[parent], *columns]
                 parent = earlier.parent[parent]
@@ -180,18 +159,33 @@ class Uncertainty:
             levels[batch.stage] = Level(parent, probability, tuple(elements), np.hstack(columns))
         return Factor(levels)
 
-    def _finite(self, source: Parametric, draws: Floats) -> Floats:
-        if not np.isfinite(draws).all():
-            reason = f"some draws of '{self.names[source.element]}' are not finite numbers"
-            raise Refusal(reason, "check the distribution's parameters", source.origin)
+    def _quantiles(self, sources: list[Parametric], levels: Floats) -> Floats:
+        draws = quantiles_of(sources, levels)
+        for k in np.flatnonzero(~np.isfinite(draws).all(axis=0)):
+            reason = f"some draws of '{self.names[sources[k].element]}' are not finite numbers"
+            raise Refusal(reason, "check the distribution's parameters", sources[k].origin)
         return draws
+
+
+def _reveals(factor: Factor, stage: int) -> bool:
+    return bool(factor.levels[stage].elements) or factor.size(stage) > factor.size(stage - 1)
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    """L with L L' = matrix, which may be singular: a variable that the earlier ones determine gets a zero column."""
+    factor = np.zeros_like(matrix)
+    for k in range(len(matrix)):
+        rest = matrix[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if rest[0] > _SINGULAR:
+            factor[k:, k] = rest / math.sqrt(rest[0])
+    return factor
 
 
 def _require_room(chains: list[list[_Batch]]) -> None:
     values = 0
     for chain in chains:
         for k, batch in enumerate(chain):
-            nodes = math.prod(earlier.sample.size for earlier in chain[: k + 1])
+            nodes = math.prod(earlier.size for earlier in chain[: k + 1])
             values += nodes * sum(len(source.elements) for source in batch.sources)
             if nodes > MAX_LISTED_SCENARIOS or values > MAX_SAMPLE_VALUES:
                 raise TooLarge(
@@ -202,20 +196,26 @@ def _require_room(chains: list[list[_Batch]]) -> None:
                 )
 
 
-def _unit_cube(method: str, size: int, dimensions: int, rng: np.random.Generator) -> Floats:
+def _unit_cube(batch: _Batch, rng: np.random.Generator) -> Floats:
+    method, size, dimensions = batch.sample.method, batch.size, len(batch.sources)
     if method == "montecarlo":
         cube = rng.random((size, dimensions))
     elif method == "antithetic":
         half = rng.random(((size + 1) // 2, dimensions))
         cube = np.vstack([half, 1 - half])[:size]
+    elif method == "lhs":
+        # Not scipy's: importing it takes a second, which a sample of discrete variables can do without.
+        strata = rng.permuted(np.tile(np.arange(size), (dimensions, 1)), axis=1).T
+        cube = (strata + rng.random((size, dimensions))) / size
     else:
         from scipy.stats import qmc
 
-        if method == "sobol" and dimensions > qmc.Sobol.MAXDIM:
-            raise Refusal(f"sobol draws at most {qmc.Sobol.MAXDIM:,} variables jointly", "use lhs")
+        if dimensions > qmc.Sobol.MAXDIM:
+            reason = f"sobol draws at most {qmc.Sobol.MAXDIM:,} variables jointly, not {dimensions:,}"
+            raise Refusal(reason, "use lhs", batch.sample.origin)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a Sobol size that is no power of 2 is reported where it is bound
-            cube = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(dimensions, rng=rng).random(size)
+            warnings.simplefilter("ignore")  # a size that is no power of 2 is reported where it is bound
+            cube = qmc.Sobol(dimensions, rng=rng).random(size)
     return np.clip(cube, _EDGE, 1 - _EDGE)
 
 

@@ -1,0 +1,76 @@
+"""Elements with a named distribution, and their inverse distribution functions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from reformulations.stochastic.tree import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """One element with the distribution `scipy.stats.<family>(*shapes, loc=location, scale=scale)`."""
+
+    element: int
+    origin: object
+    family: str
+    shapes: tuple[float, ...] = ()
+    location: float = 0.0
+    scale: float | None = None  # discrete families have none
+
+    @property
+    def elements(self) -> tuple[int, ...]:
+        return (self.element,)
+
+    @property
+    def arguments(self) -> tuple[float, ...]:
+        return (*self.shapes, self.location, *([] if self.scale is None else [self.scale]))
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return quantiles_of([self], np.reshape(levels, (-1, 1))).reshape(np.shape(levels))
+
+
+def quantiles_of(sources: Sequence[Parametric], levels: Floats) -> Floats:
+    """The quantile of `sources[k]` at each `levels[draw, k]`, with one call to scipy for each family."""
+    import scipy.stats
+
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for k, source in enumerate(sources):
+        groups.setdefault((source.family, source.shapes if source.family in _LIKELY_VALUES else ()), []).append(k)
+    draws = np.empty(levels.shape)
+    for (name, shapes), held in groups.items():
+        family, arguments = getattr(scipy.stats, name), np.array([sources[k].arguments for k in held], dtype=float).T
+        with np.errstate(all="ignore"):
+            if name in _LIKELY_VALUES:
+                draws[:, held] = _by_table(family, shapes, levels[:, held]) + arguments[-1]
+            else:
+                # The clip is for degenerate parameters: with p = 1, scipy gives a geometric variable the value 0.
+                draws[:, held] = np.clip(family.ppf(levels[:, held], *arguments), *family.support(*arguments))
+    return draws
+
+
+def _by_table(family: Any, shapes: tuple[float, ...], levels: Floats) -> Floats:
+    values = _LIKELY_VALUES[family.name](*shapes)
+    if len(values) == 1:
+        return np.full(levels.shape, values[0])
+    cumulative = np.cumsum(np.exp(family.logpmf(values, *shapes)))
+    return values[np.searchsorted(cumulative, levels * cumulative[-1])]
+
+
+def _hypergeometric_values(total: float, good: float, drawn: float) -> Floats:
+    mean = drawn * good / total
+    reach = math.sqrt(21 * min(good, drawn))  # Hoeffding's bound on each tail is then exp(-42)
+    least, most = max(0, drawn + good - total, math.floor(mean - reach)), min(good, drawn, math.ceil(mean + reach))
+    return np.arange(least, most + 1, dtype=float)
+
+
+# scipy inverts these by a search for each draw, at milliseconds apiece. A table of all but 1e-17 of the mass is used.
+_LIKELY_VALUES: dict[str, Any] = {
+    "hypergeom": _hypergeometric_values,
+    "logser": lambda p: np.arange(1, 2 - 40 / math.log(p), dtype=float),
+}

@@ -132,7 +132,8 @@ class Shapes:
     def _of_ratio(self, node: Expr, top: Shape, bottom: Shape) -> Shape:
         inverse = _raised(bottom, -1.0)
         if not bottom.degree or not top.degree:
-            return _scaled(inverse, top.values) if bottom.degree else _scaled(top, inverse.values)
+            shape = _scaled(inverse, top.values) if bottom.degree else _scaled(top, inverse.values)
+            return shape._replace(curvature=shape.curvature or self._of_factors(node))
         if bottom.curvature.is_concave and bottom.values[0] >= 0 and self._is_sum_of_squares(node.args[0]):
             verdict = CONVEX
         elif top.degree == bottom.degree == 1:
@@ -186,11 +187,13 @@ class Shapes:
 
     def _terms(self, node: Expr, weight: Interval = ONE) -> Iterator[tuple[Interval, Expr]]:
         """The expression as a weighted sum of parts that are neither sums nor multiples."""
-        if node.__class__ in native_types or not node.is_expression_type() or not self(node).degree:
+        if node.__class__ in native_types or not node.is_expression_type():
             yield weight, node
         elif node.is_named_expression_type() or isinstance(node, numeric.SumExpression):
             for argument in arguments_of(node):
                 yield from self._terms(argument, weight)
+        elif not self(node).degree:
+            yield weight, node
         elif isinstance(node, numeric.NegationExpression):
             yield from self._terms(node.args[0], times(weight, _MINUS_ONE))
         elif isinstance(node, numeric.ProductExpression) and not all(self(part).degree for part in node.args):

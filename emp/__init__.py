@@ -11,6 +11,8 @@ from emp.version import VERSION as __version__
 if TYPE_CHECKING:
     from emp.api import explain, reformulate, solve
     from emp.errors import EmpError
+    from emp.inputs.smps.reader import read_smps
+    from emp.inputs.smps.writer import write_smps
     from emp.language.parser import parse
     from emp.language.statements import Annotations
     from emp.reformulation import Reformulation
@@ -24,8 +26,10 @@ __all__ = [
     "__version__",
     "explain",
     "parse",
+    "read_smps",
     "reformulate",
     "solve",
+    "write_smps",
 ]
 
 # Imported on first use, because every call of the pyomo command imports this package.
@@ -38,6 +42,8 @@ _HOMES = {
     "parse": "emp.language.parser",
     "reformulate": "emp.api",
     "solve": "emp.api",
+    "read_smps": "emp.inputs.smps.reader",
+    "write_smps": "emp.inputs.smps.writer",
 }
 
 

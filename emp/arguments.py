@@ -32,7 +32,7 @@ def _value(text: str) -> Any:
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="emp",
-        usage="%(prog)s model.py [emp.info] [options]",
+        usage="%(prog)s model.py [emp.info] [options]\n       %(prog)s --smps CORE TIME STOCH [emp.info] [options]",
         description="Solve a Pyomo model as its annotations describe it.",
         epilog="Exit status: 0 if solved, 1 for any other status, 2 for bad input.",
         allow_abbrev=False,
@@ -43,6 +43,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"pyomo-emp {VERSION}")
 
     add = parser.add_argument_group("input").add_argument
+    add("--smps", nargs=3, metavar=("CORE", "TIME", "STOCH"), help="read the problem from SMPS files")
     add("--data", metavar="FILE", help="data for an AbstractModel")
     add("--set", metavar="NAME=VALUE", type=_assignment, action="append", default=[], help="override a Param; repeats")
     add("--sample", metavar="N", type=int, help="draw N outcomes per stage, whatever the file says")
@@ -62,10 +63,11 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
     add("--explain", action="store_true", help="print the plan and stop")
     add("--write", metavar="FILE", help="write the rewritten model (.lp, .mps, .nl, .gms) and stop")
+    add("--write-smps", metavar="PREFIX", help="write PREFIX.cor, PREFIX.tim and PREFIX.sto and stop")
     add("-v", "--verbose", action="store_true", help="show the solver's log, and tracebacks")
     add("-q", "--quiet", action="store_true", help="show no progress")
 
     parsed = parser.parse_intermixed_args(arguments)
-    if not 1 <= len(parsed.files) <= 2:
-        parser.error("give the model file, and optionally the annotations")
+    if len(parsed.files) + bool(parsed.smps) not in (1, 2):
+        parser.error("give the model file or --smps with its three files, and optionally the annotations")
     return parsed

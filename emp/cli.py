@@ -12,6 +12,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
+import emp
 from emp import api
 from emp.arguments import parse_arguments
 from emp.errors import EmpError
@@ -65,8 +66,10 @@ def _options(parsed: argparse.Namespace) -> dict[str, Any]:
 
 def _run(parsed: argparse.Namespace) -> int:
     options = _options(parsed)
-    model, info = Path(parsed.files[0]), Path(parsed.files[1]) if parsed.files[1:] else None
-    if parsed.explain or parsed.write:
+    files = [Path(name) for name in parsed.files]
+    model = emp.read_smps(*parsed.smps) if parsed.smps else files.pop(0)
+    info = files[0] if files else None
+    if parsed.explain or parsed.write or parsed.write_smps:
         return _run_without_solving(parsed, model, info, options)
     with _output_diverted(parsed.json):
         result = api.solve(model, info, **options)
@@ -94,6 +97,11 @@ def _run_without_solving(parsed: argparse.Namespace, model: Any, info: Path | No
             rewritten.write(parsed.write)
             document["written"].append(parsed.write)
             document["warnings"] = rewritten.warnings
+        if parsed.write_smps:
+            from emp.inputs.smps.writer import written_smps
+
+            paths, document["warnings"] = written_smps(model, info, parsed.write_smps, Options.of(options))
+            document["written"] += map(str, paths)
     _tell(*document["warnings"])
     if parsed.json:
         print(json.dumps(document, indent=2))

@@ -40,6 +40,10 @@ class Problem:
     def hard_rows(self) -> list[Any]:
         return [row for row in self.inventory.constraints if id(row) not in self.taken]
 
+    @property
+    def has_agents(self) -> bool:
+        return any(step.name == "agents" for step in self.specs)
+
     def name_of(self, component: Any) -> str:
         return self.labels.get(id(component)) or str(component.name)
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from emp.errors import EmpError
 from emp.problem import Problem
-from reformulations.core import Core, Formulation, Row
+from reformulations.core import Core, Formulation
 from reformulations.disjunctive.booleans import add_boolean
 
 
@@ -21,7 +20,7 @@ def rewrite(problem: Problem, formulation: Formulation | None = None) -> Core:
     for key, value in problem.decided.items():
         _hold(core, core.binaries.get(key, problem.inventory.variables.get(key)), value)
     for constraint in problem.inventory.constraints:
-        row = _row(core, constraint, problem.stages(constraint))
+        row = core.row_of(constraint, problem.stages(constraint))
         if id(constraint) in problem.taken:
             core.annotated[id(constraint)] = row
         else:
@@ -34,12 +33,3 @@ def rewrite(problem: Problem, formulation: Formulation | None = None) -> Core:
 def _hold(core: Core, var: Any, value: float) -> None:
     # A row, and not the column's bounds, so that a value outside those bounds is infeasible.
     core.add_row(value, var, value, "given value", var, 1)
-
-
-def _row(core: Core, constraint: Any, stage: int) -> Row:
-    try:
-        lower, body, upper = constraint.to_bounded_expression()
-    except ValueError:
-        reason = f"the ranged row '{constraint.name}' has a variable as one of its limits"
-        raise EmpError(reason, hint="write it as two rows") from None
-    return core.make_row(lower, body, lower if constraint.equality else upper, "", constraint, stage)

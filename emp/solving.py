@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from emp.errors import remark_texts, warning_text
+from emp.errors import EmpError, remark_texts, warning_text
 from emp.options import Options
 from emp.problem import Problem
 from emp.results.certificate import TOLERANCE, Audit, certify
@@ -14,8 +14,7 @@ from emp.solvers.choice import choose
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES, Outcome, within_gap
 from reformulations.core import Core, Formulation
-
-_TRUSTED_M = 1e5  # beyond this, the integrality tolerance lets a tenth of a unit through a big-M row
+from reformulations.disjunctive.implication import TRUSTED_M
 
 
 @dataclass(eq=False)
@@ -59,7 +58,11 @@ def solve_problem(problem: Problem, options: Options, clock: Clock) -> Answer:
             break
         if options.progress:
             options.progress(f"solving again in a safer form, because {answers[-1].doubt}")
-        answers.append(_attempt(problem, options, clock, formulation, tight))
+        try:
+            answers.append(_attempt(problem, options, clock, formulation, tight))
+        except EmpError:
+            if not formulation.indicators:  # which the solver that was asked for may not take
+                raise
     if not answers[-1].doubt and (answers[-1].outcome.point or answers[-1].status != "unsolved" or len(answers) == 1):
         return answers[-1]
     return _lowered(answers)
@@ -101,7 +104,7 @@ def _doubt(answer: Answer, options: Options) -> str:
     outcome, audit, core = answer.outcome, answer.audit, answer.core
     if outcome.status == "unbounded" and core.is_relaxed:
         return "a relaxed form of the measures is unbounded"
-    if outcome.status == "infeasible" and core.largest_m > _TRUSTED_M:
+    if outcome.status == "infeasible" and core.largest_m > TRUSTED_M:
         return f"'infeasible' cannot be trusted with an M of {core.largest_m:g}"
     if audit is None:
         return ""

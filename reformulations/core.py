@@ -117,7 +117,7 @@ class Core:
     ordered_sets: list[OrderedSet] = field(default_factory=list)
     binaries: dict[int, Expr] = field(default_factory=dict)  # id of a BooleanVar -> the binary that stands for it
     inverses: list[Callable[[Point], None]] = field(default_factory=list)  # the way back; run last to first
-    steps: list[Callable[[], str]] = field(default_factory=list)  # lines of the plan, worded only if asked for
+    steps: list[tuple[object, Callable[[], str]]] = field(default_factory=list)
     warnings: list[Remark] = field(default_factory=list)
     largest_m: float = 0.0  # of those that were derived
     is_relaxed: bool = False  # whether some measure is only bounded from one side
@@ -130,6 +130,10 @@ class Core:
     @property
     def total_objective(self) -> Expr:
         return self.objective + sum(penalty for _, penalty in self.penalties) if self.penalties else self.objective
+
+    def note(self, origin: object, line: Callable[[], str]) -> None:
+        """Add a line to the plan. It is worded only if someone asks for the plan."""
+        self.steps.append((origin, line))
 
     def form(self, row: Row) -> Affine:
         if row.form is None:
@@ -188,6 +192,14 @@ class Core:
         if low is not None and is_number(low) and is_number(high) and low == high:
             high = low
         return Row(low, body, high, stage or self.stage_of(low, body, high), role, source)
+
+    def row_of(self, constraint: Any, stage: int = 0) -> Row:
+        try:
+            lower, body, upper = constraint.to_bounded_expression()
+        except ValueError:
+            reason = f"the ranged row '{constraint.name}' has a variable as one of its limits"
+            raise Refusal(reason, "write it as two rows") from None
+        return self.make_row(lower, body, lower if constraint.equality else upper, "", constraint, stage)
 
     def _side(self, side: Expr, open_end: float) -> Expr:
         side = None if side is None else self.split.datum(side)

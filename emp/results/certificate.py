@@ -1,7 +1,7 @@
 """Check an answer against the user's own model and annotations.
 
 It evaluates their expressions as written, at every node, with integers rounded, and uses nothing that a rewrite or an
-expansion made. A violation is relative to the row's size: its largest term or side, or 1 if that is more.
+expansion made. A violation is relative to the row's size: its largest term, or 1 if that is more.
 """
 
 from __future__ import annotations
@@ -10,16 +10,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numeric_expr import SumExpression
 
 from emp.options import Options
 from emp.problem import Problem
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Outcome
-from reformulations.expressions.evaluation import Expr, Values
-from reformulations.stochastic.point import Point
+from reformulations.expressions.evaluation import Values
+from reformulations.stochastic.point import ROW_TOLERANCE, Point
+from reformulations.stochastic.tree import Floats
 
-TOLERANCE = 1e-6
+TOLERANCE = ROW_TOLERANCE
 
 
 @dataclass(eq=False)
@@ -32,6 +32,7 @@ class Audit:
     options: Options
     clock: Clock
     objective: float | None = None  # the true objective of the point, in the model's own sense
+    charges: dict[int, Values] = field(default_factory=dict)  # penalties, by stage
     max_violation: float = 0.0
     worst: str = ""
     checked: list[str] = field(default_factory=list)
@@ -56,33 +57,32 @@ class Audit:
             if np.size(violation) > 1:
                 self.worst += f" at node {int(np.argmax(violation))}"
 
-    def charge(self, cost: float) -> None:
-        """Worsen the objective."""
-        self.objective = (self.objective or 0.0) + self.problem.sign * cost
+    def at_nodes(self, values: Values, stage: int) -> Floats:
+        return np.broadcast_to(values, self.point.tree.size(stage))
+
+    def mean(self, values: Values, stage: int) -> float:
+        return float((self.point.tree.probability(stage) * values).sum())
+
+    def charge(self, cost: Values, stage: int = 1) -> None:
+        """Worsen the objective by a cost at each node of a stage."""
+        self.charges[stage] = self.charges.get(stage, 0.0) + cost
+        self.objective = (self.objective or 0.0) + self.problem.sign * self.mean(cost, stage)
+
+    def objective_by_scenario(self) -> Floats:
+        """The Objective with the charges so far."""
+        tree, objective = self.point.tree, self.problem.objective
+        values = self.point.by_node(0.0 if objective is None else objective.expr, tree.stages)
+        for stage, cost in self.charges.items():
+            values = values + self.problem.sign * self.at_nodes(cost, stage)[tree.ancestors(tree.stages, stage)]
+        return values
 
     def sides(self, row: Any, stage: int) -> tuple[Values, Values, Values]:
-        """By how much a Constraint's body is below its lower side and above its upper side, and the row's size."""
         lower, body, upper = row.to_bounded_expression()
-        return self._sides(lower, body, upper, stage)
-
-    def _sides(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> tuple[Values, Values, Values]:
-        total: Values = 0.0
-        size: Values = 1.0
-        larger: Any = max if stage == 1 else np.maximum
-        for term in _terms(body):
-            value = self.point.evaluate(term, stage)
-            total, size = total + value, larger(size, abs(value))
-        with np.errstate(invalid="ignore"):
-            below = -np.inf if lower is None else self.point.evaluate(lower, stage) - total
-            above = -np.inf if upper is None else total - self.point.evaluate(upper, stage)
-        return below, above, size
+        return self.point.sides(lower, body, upper, stage)
 
     def violation(self, row: Any, stage: int) -> Values:
-        """A Constraint's violation at each node of a stage, relative to its size."""
-        return _relative(*self.sides(row, stage))
-
-    def violation_of(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> Values:
-        return _relative(*self._sides(lower, body, upper, stage))
+        lower, body, upper = row.to_bounded_expression()
+        return self.point.violation(lower, body, upper, stage)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -92,17 +92,6 @@ class Audit:
             "passed": self.passed,
             "checked": self.checked,
         }
-
-
-def _relative(below: Values, above: Values, size: Values) -> Values:
-    with np.errstate(invalid="ignore"):
-        return np.maximum(np.maximum(below, above), 0.0) / size
-
-
-def _terms(body: Expr) -> list[Expr]:
-    while getattr(body, "is_named_expression_type", bool)():
-        body = body.expr
-    return list(body.args) if isinstance(body, SumExpression) else [body]
 
 
 def certify(problem: Problem, outcome: Outcome, options: Options, clock: Clock) -> Audit:
@@ -131,12 +120,12 @@ def _check_variable(audit: Audit, var: Any) -> None:
     if var.fixed or var in point:
         if lower is not None or upper is not None:
             stage = point.stage_of(lower, var, upper) if audit.problem.params else 1
-            audit.note(audit.violation_of(lower, var, upper, stage), var, "a bound of ")
+            audit.note(point.violation(lower, var, upper, stage), var, "a bound of ")
         if var.is_integer():
             values = point.evaluate(var, point.stage_of(var))
             audit.note(np.abs(values - np.round(values)), var, "the integrality of ")
         if id(var) in audit.problem.decided:
             given = audit.problem.decided[id(var)]
-            audit.note(audit.violation_of(given, var, given, 1), var, "the given value of ")
+            audit.note(point.violation(given, var, given, 1), var, "the given value of ")
     else:
         audit.failures.append(f"'{var.name}' has no value")

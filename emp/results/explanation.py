@@ -22,7 +22,7 @@ def explanation(problem: Problem, core: Core, plan: Plan) -> str:
     sections = {
         "Random data": list(_random_data(problem)),
         "Stages": list(_stages(problem)),
-        "Rewrites": [step() for step in core.steps[:MOST_STEPS]],
+        "Rewrites": [_place(origin) + line() for origin, line in core.steps[:MOST_STEPS]],
         "Size": [
             f"core: {len(core.columns):,} variables ({sum(c.integer for c in core.columns.values()):,} integer), "
             f"{len(core.rows):,} rows",

@@ -1,21 +1,35 @@
-"""Choose the method and the expansion for a rewritten core."""
+"""Choose the expansion for a rewritten core, and with it the method and the solver."""
 
 from __future__ import annotations
 
 from emp.errors import EmpError
 from emp.options import Options
 from emp.problem import Problem
-from emp.solvers.compiled import plan_compiled
+from emp.solvers.methods import plan_linear
 from emp.solvers.plan import Plan
 from reformulations.core import Core
+from reformulations.stochastic.folding import fold_expectations
 from reformulations.stochastic.linear_program import compile_core
 
 
 def choose(problem: Problem, core: Core, options: Options) -> Plan:
-    if options.method not in ("auto", "extensive"):
-        raise EmpError(f"the method '{options.method}' is not supported yet")
-    if options.solver in (None, "highs", "scip") and not any(core.nonlinear_parts()):
-        return plan_compiled(core, compile_core(core), options)
+    if problem.has_agents:
+        from emp.solvers.games import plan_game
+
+        _require_extensive(options, "the problem has agents")
+        return plan_game(problem, core, options)
+    if options.method == "ph":
+        raise EmpError("the method 'ph' is not supported yet")
+    nonlinear = next(core.nonlinear_parts(), None)
+    if nonlinear is None and options.solver in (None, "highs", "scip"):
+        fold_expectations(core)
+        return plan_linear(core, compile_core(core), options)
     from emp.solvers.expanded import plan_expanded
 
+    _require_extensive(options, f"{nonlinear} is not linear" if nonlinear else "it runs on HiGHS alone")
     return plan_expanded(core, options)
+
+
+def _require_extensive(options: Options, reason: str) -> None:
+    if options.method not in ("auto", "extensive"):
+        raise EmpError(f"the method '{options.method}' does not apply: {reason}", hint="use --method extensive")

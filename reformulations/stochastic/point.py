@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numeric_expr import SumExpression
 
 from reformulations.core import Column
 from reformulations.expressions.evaluation import Evaluator, Expr, Values, constant_value, leaves
 from reformulations.stochastic.tree import Floats, ScenarioTree
+
+ROW_TOLERANCE = 1e-6  # a row holds if it is violated by no more than this, relative to its size
 
 
 class Point:
@@ -71,7 +75,28 @@ class Point:
 
     def mean(self, expr: Expr) -> float:
         stage = self.stage_of(expr)
-        return float(self.tree.probability(stage) @ self.by_node(expr, stage))
+        return float((self.tree.probability(stage) * self.by_node(expr, stage)).sum())
+
+    def sides(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> tuple[Values, Values, Values]:
+        """By how much the body is below `lower` and above `upper`, and the row's size: its largest term, or 1."""
+        while getattr(body, "is_named_expression_type", bool)():
+            body = body.expr
+        total: Values = 0.0
+        size: Values = 1.0
+        larger: Any = max if stage == 1 else np.maximum
+        with np.errstate(invalid="ignore"):
+            for term in body.args if isinstance(body, SumExpression) else [body]:
+                value = self.evaluate(term, stage)
+                total, size = total + value, larger(size, abs(value))
+            below = -np.inf if lower is None else self.evaluate(lower, stage) - total
+            above = -np.inf if upper is None else total - self.evaluate(upper, stage)
+        return below, above, size
+
+    def violation(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> Values:
+        """By how much a row fails at each node, relative to its size. NaN where it is undefined."""
+        below, above, size = self.sides(lower, body, upper, stage)
+        with np.errstate(invalid="ignore"):
+            return np.maximum(np.maximum(below, above), 0.0) / size
 
     def _leaf_value(self, leaf: Expr, stage: int) -> Values:
         held = self._held.get(id(leaf))

@@ -1,0 +1,84 @@
+"""`ExpectedValue`, and the six spellings of CVaR and VaR."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pyomo.core import Expression, Objective, Param, Var
+
+from emp.binding.context import Binding
+from emp.binding.names import pair_by_index
+from emp.errors import EmpError
+from emp.language.statements import Listing, Operand, Star
+from reformulations.stochastic.risk import Measure
+
+_FULL_NAMES = {"cvar": "cvarup", "var": "varup"}
+
+
+def bind_measures(statements: Sequence[Listing], binding: Binding) -> list[Measure]:
+    binding.hedges = True
+    specs: list[Measure] = []
+    for statement in statements:
+        with binding.collecting():
+            specs += (
+                _of_objective(statement, binding, specs) if len(statement.items) == 1 else _named(statement, binding)
+            )
+    return specs
+
+
+def _alpha(statement: Listing) -> Operand:
+    alpha = statement.items[-1]
+    assert not isinstance(alpha, Star)
+    return alpha
+
+
+def _checked(kind: str, alphas: list[float], statement: Listing, binding: Binding) -> list[float]:
+    span = _alpha(statement).span
+    for alpha in alphas:
+        if not 0 < alpha < 1:
+            hint = (
+                f"for {alpha:g}%, write {alpha / 100:g}"
+                if 1 < alpha < 100
+                else "it is the percentile that cuts the tail"
+            )
+            raise EmpError(f"alpha must be strictly between 0 and 1, not {alpha:.10g}", span, hint)
+    for alpha in dict.fromkeys(alphas):
+        side, tail = ("lower", alpha) if kind.endswith("lo") else ("upper", 1 - alpha)
+        if tail > 0.5:
+            text = f"with alpha {alpha:g}, the {side} tail of '{statement.span.text}' is {tail:.0%} of all outcomes"
+            binding.warn(f"{text}; did you mean {1 - alpha:.10g}?", span)
+    return alphas
+
+
+def _of_objective(statement: Listing, binding: Binding, earlier: list[Measure]) -> list[Measure]:
+    kind = _FULL_NAMES.get(statement.keyword, statement.keyword)
+    hint = f"to combine measures, give each a variable ({kind} X RESULT ALPHA), and use those in the objective"
+    if any(spec.subject is None for spec in earlier):
+        raise EmpError("a measure of the objective is already optimised", statement.span, hint)
+    if next(binding.model.component_data_objects(Objective, active=True), None) is None:
+        raise EmpError("the model has no active Objective to take a measure of", statement.span, hint)
+    (alpha,) = _checked(kind, [binding.number(_alpha(statement), "alpha")], statement, binding)
+    return [Measure(kind, alpha, origin=statement.span)]
+
+
+def _named(statement: Listing, binding: Binding) -> list[Measure]:
+    kind = _FULL_NAMES.get(statement.keyword, statement.keyword)
+    subjects = binding.select(statement.names[0], Var, Expression, Param, Objective, role="what is measured")
+    results = binding.select(statement.names[1], Var, role="what receives a measure")
+    partners = pair_by_index(subjects, results)
+    alphas: Sequence[float | None] = [None] * len(subjects)
+    if kind != "expectedvalue":
+        alphas = _checked(kind, binding.numbers(_alpha(statement), subjects, "alpha"), statement, binding)
+    if subjects.kind is Param and not all(param.mutable for param in subjects.components):
+        raise EmpError(f"the Param '{subjects.name}' is not random, so it has no {kind}", subjects.name.span)
+    specs = []
+    for subject, partner, alpha in zip(subjects.elements, partners, alphas, strict=True):
+        result = results.elements[partner]
+        if result is subject:
+            raise EmpError(
+                f"'{result.name}' cannot receive its own measure", results.name.span, "use a second variable"
+            )
+        binding.declare_result(result, results.name.span)
+        binding.expressions.append(subject)
+        specs.append(Measure(kind, alpha, subject, result, statement.span))
+    return specs

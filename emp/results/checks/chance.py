@@ -1,0 +1,31 @@
+"""Chance constraints: the probabilities achieved, from the rows and not from any binary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emp.results.certificate import TOLERANCE, Audit
+from reformulations.stochastic.chance import ChanceConstraint
+
+_ROUNDING = 2e-9
+
+
+def check_chance(audit: Audit, specs: Sequence[ChanceConstraint]) -> None:
+    reports = audit.reports.setdefault("chance", [])
+    for spec in specs:
+        stage = max(map(audit.problem.stages, spec.rows))
+        holds = np.logical_and.reduce(
+            [audit.at_nodes(audit.violation(row, stage), stage) <= TOLERANCE for row in spec.rows]
+        )
+        achieved = 1.0 if holds.all() else min(round(audit.mean(holds, stage), 14), 1.0)
+        if achieved < spec.ratio - _ROUNDING:
+            audit.note(spec.ratio - achieved, f"the ratio of '{spec.name}'")
+            audit.failures.append(f"'{spec.name}' holds with probability {achieved:.10g}, not {spec.ratio:.10g}")
+        if spec.result is not None:
+            audit.note(abs(audit.point.evaluate(spec.result, 1) - (1 - achieved)), spec.result, "the probability in ")
+        if spec.weight:
+            audit.charge(spec.weight * (1 - achieved))
+        reports.append({"name": spec.name, "required": spec.ratio, "achieved": achieved})
+    audit.checked.append("each chance constraint's achieved probability")

@@ -1,0 +1,52 @@
+"""Risk measures: each one's value from its definition."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emp.results.certificate import Audit
+from reformulations.stochastic.risk import Measure
+from reformulations.stochastic.tree import Floats
+
+_ROUNDING = 1e-9
+
+
+def true_measure(kind: str, alpha: float | None, values: Floats, probability: Floats) -> float:
+    if alpha is None:
+        return float((probability * values).sum())
+    order = np.argsort(values)
+    values, probability = values[order], probability[order]
+    up_to = np.cumsum(probability)
+    before = up_to - probability
+    if kind == "varup":
+        return float(values[up_to >= min(alpha - _ROUNDING, up_to[-1])][0])
+    if kind == "varlo":
+        return float(values[before <= alpha + _ROUNDING][-1])
+    in_tail = np.clip(up_to - alpha if kind == "cvarup" else alpha - before, 0, probability)
+    return float((in_tail * values).sum() / in_tail.sum())
+
+
+def check_measures(audit: Audit, specs: Sequence[Measure]) -> None:
+    point, reports = audit.point, audit.reports.setdefault("risk", [])
+    for spec in specs:
+        stage = point.tree.stages if spec.subject is None else point.stage_of(spec.subject)
+        values = audit.objective_by_scenario() if spec.subject is None else point.by_node(spec.subject, stage)
+        value = true_measure(spec.kind, spec.alpha, values, point.tree.probability(stage))
+        if spec.subject is None:
+            audit.objective = value
+        else:
+            audit.note(
+                abs(point.evaluate(spec.result, 1) - value) / max(1.0, abs(value)), spec.result, f"the {spec.kind} in "
+            )
+        reports.append(
+            {
+                "measure": "mean" if spec.alpha is None else spec.kind,
+                "of": audit.problem.name_of(audit.problem.objective if spec.subject is None else spec.subject),
+                "result": None if spec.result is None else audit.problem.name_of(spec.result),
+                "alpha": spec.alpha,
+                "value": value,
+            }
+        )
+    audit.checked.append("each risk measure, from its definition")

@@ -1,0 +1,125 @@
+"""What happens when a relaxed measure is replaced by its true value.
+
+The usual forms of CVaR, VaR and a probability of violation only bound the measure from one side. They are exact if
+moving the result back to the true value can neither break a row nor worsen the objective. An equality such as
+total == 2 * result passes the move on to the variable that it defines.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+
+from reformulations.core import Core, Row
+from reformulations.errors import Remark
+from reformulations.expressions.affine import Affine, is_number
+from reformulations.expressions.evaluation import Expr, leaves
+from reformulations.stochastic.point import Point
+
+_MOST_STEPS = 200
+
+
+class Tightening:
+    """Looks at the core as it is when first used. `measured` are the expressions of which measures are taken."""
+
+    def __init__(self, core: Core, measured: Iterable[Expr], results: Iterable[Expr]) -> None:
+        self.core = core
+        self._rows = list(core.rows)
+        self._objective = core.total_objective
+        conditional = (row.body for row in core.annotated.values())
+        members = (member for ordered in core.ordered_sets for member in ordered.members)
+        # Where one of these moves, anything may happen.
+        self._delicate = set(leaves(*measured, *conditional, *members, *(mean.expr for mean in core.expectations)))
+        self._results = {id(result) for result in results}
+
+    @cached_property
+    def _holders(self) -> dict[int, list[Row]]:
+        holders: dict[int, list[Row]] = {}
+        for row in self._rows:
+            for key in leaves(row.body):
+                holders.setdefault(key, []).append(row)
+        return holders
+
+    def is_harmless(self, result: Expr, direction: int, limit: float | None = None) -> bool:
+        """Whether the result can always move that way (1 is up), as far as `limit` if that is given."""
+        return self._follow(result, direction, None, [], limit)
+
+    def replace_afterwards(
+        self, result: Expr, direction: int, true_value: Callable[[Point], float], origin: object
+    ) -> None:
+        """Arrange for the way back to put `true_value(point)` in the result, and to update what that defines."""
+        core = self.core
+        core.is_relaxed = True
+        if core.formulation.unchecked:
+            text = (
+                f"in the rewritten model '{result.name}' only bounds its measure, and equals it where the bound binds"
+            )
+            core.warnings.append(Remark(text, origin))
+        defined: list[tuple[Row, Expr]] = []
+        self._follow(result, direction, None, defined, None)
+
+        def put_in(point: Point) -> None:
+            relaxed, true = point.evaluate(result, 1), true_value(point)
+            point.was_loose |= not math.isclose(relaxed, true, rel_tol=1e-6, abs_tol=1e-6)
+            if result.fixed:
+                return
+            point.assign(result, 1, true)
+            for row, var in defined:
+                gap = point.evaluate(row.lower - row.body, row.stage)
+                point.assign(var, row.stage, point.own_values(var) + gap / core.form(row).coefficients[id(var)])
+
+        core.inverses.append(put_in)
+
+    def _follow(
+        self, var: Expr, direction: int, source: Row | None, defined: list[tuple[Row, Expr]], limit: float | None
+    ) -> bool:
+        core, key = self.core, id(var)
+        if key not in core.columns or len(defined) > _MOST_STEPS:
+            return False
+        column = core.columns[key]
+        bound = column.upper if direction > 0 else column.lower
+        room = is_number(bound) and direction * bound >= (math.inf if limit is None else direction * limit)
+        harmless = room and not column.integer and key not in self._delicate
+        harmless &= self._moves(core.split(self._objective), key, direction) <= {-1}
+        for row in (row for row in self._holders.get(key, []) if row is not source):
+            moves = self._moves(core.form(row), key, direction)
+            if not row.is_equality:
+                harmless &= (row.upper is None or 1 not in moves) and (row.lower is None or -1 not in moves)
+            elif moves:
+                other = self._defined_by(row, key)
+                if other is None:
+                    harmless = False
+                    continue
+                defined.append((row, other))
+                slope = int(np.sign(core.form(row).coefficients[id(other)]))
+                followed = [self._follow(other, -move * slope, row, defined, None) for move in moves]
+                harmless &= all(followed)
+        return harmless
+
+    def _moves(self, form: Affine, key: int, direction: int) -> set[int]:
+        """The ways in which a function can move when the variable does."""
+        if form.nonlinear and key in leaves(*(term for _, term in form.nonlinear)):
+            return {-1, 1}
+        slope = form.coefficients.get(key, 0.0)
+        slopes = [slope] if is_number(slope) else self.core.distribution(slope)[0]
+        return {direction * int(sign) for sign in np.unique(np.sign(slopes)) if sign}
+
+    def _defined_by(self, row: Row, moved: int) -> Expr:
+        core, form = self.core, self.core.form(row)
+        curved = leaves(*(term for _, term in form.nonlinear))
+        candidates = [
+            core.columns[key]
+            for key, slope in form.coefficients.items()
+            if is_number(slope) and slope and key != moved
+            if key not in self._results and key not in self._delicate and key not in curved
+        ]
+        candidates = [column for column in candidates if column.stage == row.stage and not column.integer]
+        best = min(
+            candidates,
+            key=lambda c: (c.lower != -math.inf if is_number(c.lower) else True, len(self._holders[id(c.var)])),
+            default=None,
+        )
+        return None if best is None else best.var

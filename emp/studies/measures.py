@@ -1,0 +1,161 @@
+"""What perfect information, and modelling the uncertainty at all, are worth.
+
+With z(x, s) the cost of the decisions x in scenario s, and for a minimum:
+
+    RP   the optimum of the problem as it stands           WS   E[ min over x of z(x, s) ]
+    EV   the optimum with each random element at its mean  EEV  RP with stage 1 held at EV's solution
+    EVPI = RP - WS                                         VSS  = EEV - RP
+
+A measure that is undefined, infinite or not proved is None, and a warning says why.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from emp.errors import EmpError, warning_text
+from emp.language.statements import Statement
+from emp.options import Options
+from emp.problem import Problem
+from emp.results.result import Result
+from emp.solvers.clock import Clock
+from emp.solvers.outcome import SUCCESSES
+from emp.solving import Answer, solve_problem
+from emp.studies.scenario_optima import Optimum, optimum_given_decisions, optimum_with_hindsight
+from emp.studies.spanning import recording_variables, summaries_of, without_summaries
+from reformulations.errors import Refusal
+from reformulations.stochastic.derived_trees import mean_value_tree
+
+_AGENT_KEYWORDS = ("vi", "qvi", "equilibrium", "bilevel", "dualequ")
+_ROUNDING = 1e-10
+_SLACK = 1e-5  # by how much two proved optima may be out of order, beyond the gap
+
+
+def add_measures(result: Result, answer: Answer, options: Options, clock: Clock) -> None:
+    study = _Study(answer, options, clock)
+    phases = dict(clock.phases)
+    study.run()
+    clock.phases = phases  # all of this counts as the one phase that the caller times
+    result.measures = study.values
+    result.warnings += study.warnings
+
+
+class _Study:
+    def __init__(self, answer: Answer, options: Options, clock: Clock) -> None:
+        self.answer, self.problem, self.clock = answer, answer.problem, clock
+        self.options = replace(options, method="auto", progress=None, workers=None, scheduler=None, verbose=False)
+        self.progress = options.progress or (lambda text: None)
+        self.values: dict[str, float | None] = dict.fromkeys(("rp", "ws", "ev", "eev", "evpi", "vss"))
+        self.local: list[str] = []
+        self.warnings: list[str] = []
+
+    def warn(self, message: str, statement: Statement | None = None) -> None:
+        self.warnings.append(warning_text(message, statement and statement.span))
+
+    def run(self) -> None:
+        answer, problem = self.answer, self.problem
+        if problem.objective is None and answer.objective is None and not answer.core.penalties:
+            self.warn("the measures are null, since there is no one objective to measure")
+            return
+        if answer.status in SUCCESSES:
+            self.record("rp", Optimum(answer.status, answer.objective))
+        else:
+            self.warn(f"rp, evpi and vss are null, since the status is '{answer.status}'")
+        if agents := next((s for s in problem.statements if s.keyword in _AGENT_KEYWORDS), None):
+            reason = f"they compare one decision maker's optima, and '{agents.span.text}' brings in others"
+            self.warn(f"ws, ev, eev, evpi and vss are null: {reason}", agents)
+            return
+        if problem.tree.scenarios == 1:
+            self.values.update(dict.fromkeys(("ws", "ev", "eev"), self.values["rp"]))
+            self.warn("there is only one scenario, so ws, ev and eev are the same as rp")
+        else:
+            self.solve_all()
+        self.difference("evpi", "rp", "ws")
+        self.difference("vss", "eev", "rp")
+        if self.local:
+            self.warn(f"the measures rest on local optima ({', '.join(self.local)}), which may not be the best ones")
+
+    def solve_all(self) -> None:
+        summaries = summaries_of(self.problem)
+        plain = without_summaries(self.problem, summaries)
+        problem = plain if isinstance(plain, Problem) else self.problem
+        self.progress("measures: solving the mean-value problem")
+        mean = self.mean_value_answer(problem)
+        if mean is not None:
+            decided = self.decisions(mean, {id(summary.result) for summary in summaries if summary.result is not None})
+            held = replace(problem, decided=decided | problem.decided)
+            subject = "with stage 1 held at the mean-value solution, the problem"
+            self.attempt("eev", "eev and vss", subject, lambda: optimum_given_decisions(held, self.options, self.clock))
+        if isinstance(plain, Statement):
+            reason = f"'{plain.span.text}' ties the scenarios together, so none has an optimum of its own"
+            self.warn(f"ws and evpi are null: {reason}", plain)
+            return
+        self.progress("measures: solving each scenario with hindsight")
+        branches = self.answer.outcome.solver == "scip" or any(c.integer for c in self.answer.core.columns.values())
+        subject = "with hindsight, the problem"
+        self.attempt(
+            "ws", "ws and evpi", subject, lambda: optimum_with_hindsight(plain, self.options, self.clock, branches)
+        )
+
+    def mean_value_answer(self, problem: Problem) -> Answer | None:
+        answers: list[Answer] = []
+
+        def solve() -> Optimum:
+            options = replace(self.options, method="extensive")
+            answers.append(solve_problem(problem.on_tree(mean_value_tree(problem.tree)), options, self.clock))
+            return Optimum(answers[0].status, answers[0].objective)
+
+        return answers[0] if self.attempt("ev", "ev, eev and vss", "the mean-value problem", solve) else None
+
+    def attempt(self, key: str, lost: str, subject: str, solve: Callable[[], Optimum]) -> bool:
+        """Record a measure, or say why not. The answer itself is in hand, so nothing here may cost it."""
+        try:
+            found = Optimum("unsolved") if self.clock.stopped else solve()
+        except Refusal as refusal:
+            self.warn(f"{lost} are null: {subject} cannot be solved, because {refusal.reason}")
+            return False
+        except EmpError as error:
+            self.warn(f"{lost} are null: {subject} cannot be solved, because {error.diagnostics[0].message}")
+            return False
+        if found.status in SUCCESSES:
+            self.record(key, found)
+        elif found.status in ("infeasible", "unbounded"):
+            self.warn(f"{lost} are null: {subject} is {found.status}" + (found.where and f" in {found.where}"))
+        elif self.clock.stopped:
+            self.warn(f"{lost} are null: the run was {self.clock.reason}")
+        else:
+            self.warn(
+                f"{lost} are null: {subject} was not solved to optimality" + (found.where and f" in {found.where}")
+            )
+        return found.status in SUCCESSES
+
+    def record(self, key: str, found: Optimum) -> None:
+        self.values[key] = None if found.value is None else found.value + 0.0
+        if found.status != "optimal":
+            self.local.append(key)
+
+    def decisions(self, mean: Answer, results: set[int]) -> dict[int, float]:
+        """The mean-value solution's stage 1, without the variables that only record what comes of it."""
+        problem, point = self.problem, mean.outcome.point
+        assert point is not None
+        everything = problem.inventory.variables | problem.inventory.booleans
+        held = {
+            key: var
+            for key, var in everything.items()
+            if problem.stages(var) == 1 and not var.fixed and key not in results and var in point
+        }
+        for key in recording_variables(problem, held, results):
+            name = problem.name_of(held.pop(key))
+            self.warn(f"eev does not hold '{name}' at its mean-value level, since it only records an outcome")
+        return {key: float(point.evaluate(var, 1)) for key, var in held.items()}
+
+    def difference(self, key: str, worse: str, better: str) -> None:
+        first, second = self.values[worse], self.values[better]
+        if first is None or second is None:
+            return
+        gain, size = self.problem.sign * (first - second), max(1.0, abs(first), abs(second))
+        if gain < -(self.options.gap + _SLACK) * size:
+            self.warn(f"{key} is null: {worse} is better than {better}, so {better} is not the best that there is")
+        else:
+            self.values[key] = gain if gain > _ROUNDING * size else 0.0

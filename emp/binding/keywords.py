@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from emp.binding.agents.game import bind_agents
 from emp.binding.chance import bind_chance
 from emp.binding.context import Binder, each
 from emp.binding.disjunctions import bind_disjunctions
@@ -72,4 +73,5 @@ KEYWORDS: dict[str, Keyword] = {
         ["expectedvalue", "cvarup", "cvarlo", "cvar", "varup", "varlo", "var"], Keyword(bind_measures, RISK)
     ),
     "chance": Keyword(each(bind_chance), CHANCE),
+    "modeltype": Keyword(bind_agents),
 }

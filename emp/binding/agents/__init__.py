@@ -1,0 +1,1 @@
+"""`vi`, `qvi`, `equilibrium`, `bilevel` and the statements that go with them."""

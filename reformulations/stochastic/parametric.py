@@ -41,17 +41,22 @@ def quantiles_of(sources: Sequence[Parametric], levels: Floats) -> Floats:
 
     groups: dict[tuple[Any, ...], list[int]] = {}
     for k, source in enumerate(sources):
-        groups.setdefault((source.family, source.shapes if source.family in _LIKELY_VALUES else ()), []).append(k)
+        groups.setdefault((source.family, source.shapes if _is_tabulated(source) else ()), []).append(k)
     draws = np.empty(levels.shape)
     for (name, shapes), held in groups.items():
         family, arguments = getattr(scipy.stats, name), np.array([sources[k].arguments for k in held], dtype=float).T
         with np.errstate(all="ignore"):
-            if name in _LIKELY_VALUES:
+            if shapes:
                 draws[:, held] = _by_table(family, shapes, levels[:, held]) + arguments[-1]
             else:
                 # The clip is for degenerate parameters: with p = 1, scipy gives a geometric variable the value 0.
                 draws[:, held] = np.clip(family.ppf(levels[:, held], *arguments), *family.support(*arguments))
     return draws
+
+
+def _is_tabulated(source: Parametric) -> bool:
+    """scipy inverts these by a search for each draw, at a millisecond or more apiece."""
+    return source.family in _LIKELY_VALUES and (source.family != "poisson" or source.shapes[0] > 1e4)
 
 
 def _by_table(family: Any, shapes: tuple[float, ...], levels: Floats) -> Floats:
@@ -69,8 +74,9 @@ def _hypergeometric_values(total: float, good: float, drawn: float) -> Floats:
     return np.arange(least, most + 1, dtype=float)
 
 
-# scipy inverts these by a search for each draw, at milliseconds apiece. A table of all but 1e-17 of the mass is used.
+# Values that hold all but 1e-17 of the mass.
 _LIKELY_VALUES: dict[str, Any] = {
     "hypergeom": _hypergeometric_values,
     "logser": lambda p: np.arange(1, 2 - 40 / math.log(p), dtype=float),
+    "poisson": lambda mean: np.arange(math.floor(mean - 9 * mean**0.5), mean + 9 * mean**0.5, dtype=float),
 }

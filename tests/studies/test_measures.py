@@ -181,6 +181,86 @@ def test_no_objective():
     assert "objective" in warned
 
 
+def with_results():
+    m = newsvendor()
+    m.gain = pyo.Expression(expr=5 * m.sales - 2 * m.order)
+    m.first, m.second, m.total = pyo.Var(), pyo.Var(), pyo.Var()
+    m.level = pyo.Var(within=pyo.NonNegativeReals)
+    return m
+
+
+@pytest.mark.parametrize("text", ["ExpectedValue demand level", "cvarlo gain first 0.3", "varup sales first 0.6"])
+def test_a_result_that_is_only_reported_changes_nothing(text):
+    assert_measures(measured(with_results(), NEWSVENDOR_INFO + text)[0], NEWSVENDOR)
+
+
+def test_a_mean_that_only_feeds_the_objective_linearly():
+    m = with_results()
+    m.profit.set_value(5 * m.level - 2 * m.order)
+    assert_measures(measured(m, NEWSVENDOR_INFO + "ExpectedValue sales level")[0], NEWSVENDOR)
+
+
+def test_a_bound_on_a_mean_ties_the_scenarios():
+    m = with_results()
+    m.level.setlb(91)  # met by an order of 110
+    measures, warned = measured(m, NEWSVENDOR_INFO + "ExpectedValue sales level")
+    assert_measures(measures, {"rp": 5 * 91 - 220, "ev": 309})
+    assert ":3:1: warning: ws and evpi are null: 'ExpectedValue' ties" in warned
+
+
+def test_a_tail_in_the_objective_has_no_wait_and_see_value():
+    measures, warned = measured(newsvendor(), NEWSVENDOR_INFO + "cvarlo 0.3")
+    assert_measures(measures, {"rp": 180, "ev": 309, "eev": 300 - 206, "vss": 86})
+    assert "'cvarlo' ties" in warned
+
+
+def test_results_and_what_is_defined_from_them_are_not_held():
+    m = with_results()
+    m.blend = pyo.Constraint(expr=m.total == m.first + m.second)
+    m.profit.set_value(m.total / 2)
+    measures, _ = measured(m, NEWSVENDOR_INFO + "ExpectedValue gain first  cvarlo gain second 0.3")
+    assert_measures(measures, {"rp": 180, "ev": 309, "eev": (238.5 + 94) / 2, "vss": 13.75})
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(0.7, {"rp": 240, "eev": 238.5, "vss": 1.5}), (0.8, {"rp": 215})])
+def test_a_chance_constraint(ratio, expected):
+    m = with_results()
+    m.order.setub(500)
+    m.served = pyo.Constraint(expr=m.order >= m.demand)
+    measures, warned = measured(m, NEWSVENDOR_INFO + f"chance served {ratio} level")
+    assert_measures(measures, expected | {"ev": 309})
+    assert "'chance' ties" in warned
+
+
+def test_a_soft_row():
+    m = newsvendor()
+    m.served = pyo.Constraint(expr=m.sales >= m.demand)
+    measures, _ = measured(m, NEWSVENDOR_INFO + "adjustequ served maxz 1")
+    rp, eev = 240 - 0.3 * 50, 238.5 - 0.3 * 47
+    assert_measures(measures, {"rp": rp, "ws": 309, "ev": 309, "eev": eev, "evpi": 309 - rp, "vss": rp - eev})
+
+
+@pytest.mark.parametrize("method", ["bigM", "chull", "indic"])
+def test_bounds_derived_from_all_scenarios_do_not_limit_hindsight(method):
+    """Together the scenarios keep the order to 60, but each alone allows more."""
+    m = newsvendor()
+    m.no_waste = pyo.Constraint(expr=m.order <= m.demand)
+    m.small, m.large = pyo.Constraint(expr=m.order <= 50), pyo.Constraint(expr=m.order >= 110)
+    measures, _ = measured(m, NEWSVENDOR_INFO + f"disjunction {method} * small else large")
+    ws = 3 * (0.7 * 50 + 0.3 * 150)
+    assert_measures(measures, {"rp": 150, "ws": ws, "ev": 150, "eev": 150, "evpi": ws - 150, "vss": 0})
+
+
+def test_a_selector_in_stage_one_is_held():
+    m = newsvendor()
+    m.order.setub(500)
+    m.bulk = pyo.BooleanVar()
+    m.few, m.many = pyo.Constraint(expr=m.sales <= 50), pyo.Constraint(expr=m.sales >= 100)
+    measures, warned = measured(m, NEWSVENDOR_INFO + "disjunction bulk many else few")
+    assert_measures(measures, {"rp": 150, "ws": 3 * (15 + 40 + 45), "ev": 309, "evpi": 150})
+    assert "infeasible" in warned
+
+
 def measured_afterwards(answer, clock):
     result = result_of(answer)
     add_measures(result, answer, Options(), clock)

@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import difflib
+import re
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from reformulations.errors import Refusal, Remark
 
 MAX_ERRORS_SHOWN = 20
 _EXCERPT_WIDTH = 100
+_VISIBLE = re.compile(r"[^\s\ufeff]")
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     name: str
     text: str
+
+    @cached_property
+    def line_ends(self) -> list[int]:
+        return [match.start() for match in re.finditer("\n", self.text)]
+
+    def line_start(self, position: int) -> int:
+        before = bisect_left(self.line_ends, position)
+        return self.line_ends[before - 1] + 1 if before else 0
 
     def __repr__(self) -> str:
         return f"Source({self.name!r})"
@@ -36,15 +48,15 @@ class Span:
 
     @property
     def line(self) -> int:
-        return self.source.text.count("\n", 0, self.start) + 1
+        return bisect_left(self.source.line_ends, self.start) + 1
 
     @property
     def column(self) -> int:
-        return self.start - self.source.text.rfind("\n", 0, self.start)
+        return self.start - self.source.line_start(self.start) + 1
 
     @property
     def starts_line(self) -> bool:
-        return not self.source.text[self.start - self.column + 1 : self.start].strip()
+        return not _VISIBLE.search(self.source.text, self.source.line_start(self.start), self.start)
 
     @property
     def place(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,18 +11,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pyomo.core import Model
+from pyomo.core import Expression, Model, Objective
 
 from emp.binding.binder import bind
 from emp.binding.context import Binding, NeedsMutable
 from emp.errors import EmpError, listed, refusals_as_errors, warning_text
-from emp.inputs.construction import Construction
-from emp.inputs.model_file import LoadedModel, ModelFileError, instance_of, line_span, load_model, users_code
-from emp.inputs.overrides import Override, overridden, overrides_of
+from emp.inputs.construction import Construction, Serial, serial_of
+from emp.inputs.data_file import instance_of, missing_data_warnings
+from emp.inputs.model_file import LoadedModel, ModelFileError, line_span, load_model, users_code
+from emp.inputs.overrides import Override, overridden, overrides_of, selections_of
 from emp.language.parser import parse_file
-from emp.language.statements import Annotations, Discrete, Distributed, Listing, Name
+from emp.language.statements import Annotations, Discrete, Distributed, Listing, Name, Scenarios
 from emp.options import Options
 from emp.problem import Problem
+from reformulations.expressions.evaluation import leaves
 
 DEFAULT_INFO = "emp.info"
 _RECURSION_LIMIT = 50_000  # expressions that were built in a loop nest deeply
@@ -32,6 +35,7 @@ def prepared(model: Any, info: Any, options: Options) -> Iterator[Problem]:
     """The bound problem. Inside, overrides are in force and a pass's refusal becomes an EmpError."""
     with ExitStack() as stack:
         stack.enter_context(refusals_as_errors())
+        stack.enter_context(_depth_as_error())
         stack.callback(sys.setrecursionlimit, sys.getrecursionlimit())
         sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
         overrides = overrides_of(options.set)
@@ -48,12 +52,22 @@ def prepared(model: Any, info: Any, options: Options) -> Iterator[Problem]:
             else:
                 stack.enter_context(overridden(instance_of(model, options.data), overrides))
                 problem = bind(annotations.statements, Binding(model, options, annotations.folder))
+                problem = _warned(problem, _idle_overrides(problem, Construction(overrides)))
         elif hasattr(model, "bind"):
             problem = model.bind(Annotations() if info is None else annotations_of(info), options)
         else:
             raise EmpError(f"the model must be a Pyomo model or the path of a file, not {type(model).__name__}")
         _require_not_random(overrides, problem)
         yield problem
+
+
+@contextmanager
+def _depth_as_error() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        reason = "an expression of the model is nested too deeply"
+        raise EmpError(reason, hint="give a quantity that is built up in a loop a variable at each step") from None
 
 
 def annotations_of(info: Any, model_file: Path | None = None) -> Annotations:
@@ -85,7 +99,7 @@ def _build(source: Any, options: Options, construction: Construction) -> LoadedM
     if isinstance(source, Path):
         return load_model(source, options.data, construction)
     with construction.watching(), users_code("the AbstractModel", construction):
-        return LoadedModel(instance_of(source, options.data), {})
+        return LoadedModel(instance_of(source, options.data), {}, was_abstract=True)
 
 
 def _from_file(source: Any, annotations: Annotations, options: Options, overrides: list[Override]) -> Problem:
@@ -95,54 +109,90 @@ def _from_file(source: Any, annotations: Annotations, options: Options, override
     while True:
         try:
             loaded = _build(source, options, construction)
-            if _settle_overrides(loaded.model, construction):
-                binding = Binding(loaded.model, options, annotations.folder, loaded.namespace)
-                return _with_frozen_reads(bind(annotations.statements, binding), construction)
-            construction = Construction(overrides, guesses, construction.exact, strict=True)
+            lacking = missing_data_warnings(loaded.model) if loaded.was_abstract and options.data is None else []
+            if mistaken := _settle_overrides(loaded.model, construction):
+                construction = construction.again(spared=construction.spared | mistaken)
+                continue
+            problem = bind(annotations.statements, Binding(loaded.model, options, annotations.folder, loaded.namespace))
+            idle = _idle_overrides(problem, construction)
+            return _warned(problem, [*lacking, *_frozen_reads(problem, construction), *idle])
         except NeedsMutable as error:
-            exact = construction.exact | {param.name for param in error.params}
+            exact = construction.exact | {serial_of(param) for param in error.params}
             if exact == construction.exact:
                 raise
-            construction = Construction(overrides, guesses, exact, construction.strict)
+            construction = construction.again(exact=exact)
         except ModelFileError:
             # A guess may have caught a namesake that a rule branches on. Without it, binding names the right ones.
             if construction.strict or not (construction.made_mutable or construction.applied):
                 raise
-            construction = Construction(overrides, guesses, construction.exact, strict=True)
+            construction = construction.again(strict=True)
 
 
-def _settle_overrides(model: Any, construction: Construction) -> bool:
-    """Apply what could not be applied during construction. False if a namesake was overridden by mistake."""
-    meant = set()
-    for number, override in enumerate(construction.overrides):
-        selection = override.select(model)
-        for param in selection.distinct_components:
-            meant.add((number, id(param)))
-            if param.mutable:  # the file itself may have assigned to it later
-                override.assign(selection.within(param))
-            elif (number, id(param)) not in construction.applied:
-                raise NeedsMutable.about([param], override.name.span)
-    return construction.strict or construction.applied <= meant
+def _settle_overrides(model: Any, construction: Construction) -> set[tuple[int, Serial]]:
+    """Apply what could not be applied during construction, and return the namesakes that were set by mistake."""
+    selections = [selection for _, selection in selections_of(construction.overrides, model)]
+    meant = {(number, serial_of(p)) for number, named in enumerate(selections) for p in named.distinct_components}
+    if not construction.applied <= meant:
+        return construction.applied - meant
+    for number, (override, selection) in enumerate(zip(construction.overrides, selections, strict=True)):
+        params = selection.distinct_components
+        late = {id(param): param for param in params if (number, serial_of(param)) not in construction.applied}
+        if frozen := [param for param in late.values() if not param.mutable]:
+            raise NeedsMutable.about(frozen, override.name.span)
+        mutable = [k for k in range(len(selection)) if selection.owner(k).mutable]
+        for k in mutable:
+            if id(selection.owner(k)) in late and (place := construction.read_at(selection.elements[k])):
+                reason = f"the value of '{selection.element_name(k)}' is read here, before it can be set"
+                hint = "attach its Block to the model before filling it, and set the Param by its own name"
+                raise EmpError(reason, line_span(*place), hint)
+        override.assign(selection.at(mutable))
+    return set()
 
 
-def _with_frozen_reads(problem: Problem, construction: Construction) -> Problem:
+def _warned(problem: Problem, warnings: list[str]) -> Problem:
+    return replace(problem, warnings=(*warnings, *problem.warnings))
+
+
+def _frozen_reads(problem: Problem, construction: Construction) -> list[str]:
     by_line: dict[tuple[str, int], list[str]] = {}
     for param in problem.params:
-        if id(param) in construction.reads:
-            by_line.setdefault(construction.reads[id(param)], []).append(param.name)
-    warnings = [
+        if place := construction.read_at(param):
+            by_line.setdefault(place, []).append(param.name)
+    return [
         warning_text(
-            f"the value of the random {listed(names, 3)} is read here as the model is built, so whatever is computed "
-            "from it stays the same in every scenario; use the Param itself, in an Expression",
+            f"the value of the random {listed(names, 3)} is read{' here' * bool(place[1])} as the model is built, so "
+            "whatever is computed from it stays the same in every scenario; use the Param itself, in an Expression",
             line_span(*place),
         )
         for place, names in by_line.items()
     ]
-    return replace(problem, warnings=(*warnings, *problem.warnings))
+
+
+def _idle_overrides(problem: Problem, construction: Construction) -> list[str]:
+    """A warning for each override of a mutable Param that nothing uses. An immutable one leaves no trace of its use."""
+    if not construction.overrides or any(isinstance(statement, Scenarios) for statement in problem.statements):
+        return []  # a scenario generator may read any Param
+    written = problem.statements[0].span.source.text.casefold() if problem.statements else ""
+    words, warnings = set(re.findall(r"\w+", written)), []
+    used = set[int]().union(*problem.inventory.uses.values())
+    for override, selection in selections_of(construction.overrides, problem.model):
+        if any(not p.mutable or p.local_name.casefold() in words for p in selection.distinct_components):
+            continue
+        keys = {id(element) for element in selection.elements}
+        if not used.isdisjoint(keys):
+            continue
+        bounds = (bound for var in problem.inventory.variables.values() for bound in (var.lower, var.upper))
+        named = (e for e in problem.model.component_data_objects((Expression, Objective)) if e.expr is not None)
+        if keys.isdisjoint(leaves(*bounds, *named)) and not any(map(construction.read_at, selection.elements)):
+            warnings.append(warning_text(f"'{override.name}' is set, but nothing in the model depends on it"))
+    return warnings
 
 
 def _require_not_random(overrides: list[Override], problem: Problem) -> None:
-    for override in overrides:
-        if all(id(element) in problem.random for element in override.select(problem.model).elements):
+    for override, selection in selections_of(overrides, problem.model):
+        elements = selection.elements
+        if not elements:
+            raise EmpError(f"'{override.name}' has no elements to set", override.name.span)
+        if all(id(element) in problem.random for element in elements):
             reason = f"'{override.name}' is random, so setting its value would change nothing"
             raise EmpError(reason, override.name.span, "change its distribution in the annotations")

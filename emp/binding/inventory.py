@@ -48,7 +48,7 @@ class Inventory:
     @classmethod
     def of(cls, model: Any) -> Inventory:
         inventory = cls()
-        inventory._walk(model, inside_disjunct=False)
+        inventory._walk(model, False, {id(model)})
         for used in list(inventory.uses.values()):
             inventory.adopt(used)
         return inventory
@@ -59,21 +59,31 @@ class Inventory:
             if key not in self.variables and leaf.is_variable_type():
                 (self.variables if leaf.is_numeric_type() else self.booleans)[key] = leaf
 
-    def _walk(self, block: Any, inside_disjunct: bool) -> None:
+    def _walk(self, block: Any, inside_disjunct: bool, seen: set[int]) -> None:
+        references = []
         for component in block.component_objects(active=True, descend_into=False):
             kind = component.ctype
             if kind in _INERT or kind.__name__ in _INERT_BY_NAME:
                 continue
             if kind in (Var, BooleanVar):
                 (self.variables if kind is Var else self.booleans).update((id(v), v) for v in component.values())
-                continue
-            for data in (data for data in component.values() if getattr(data, "active", True)):
-                self._take(kind, data, inside_disjunct)
+            elif component.is_reference():
+                references += component.values()
+            else:
+                for data in component.values():
+                    self._take(kind, data, inside_disjunct, seen)
+        # A Reference adds only what is not in force where it is declared, such as a row of a deactivated Block.
+        for data in references:
+            if not _is_reached(data, block.model()) and data.ctype not in (*_INERT, Var, BooleanVar):
+                self._take(data.ctype, data, inside_disjunct, seen)
 
-    def _take(self, kind: Any, data: Any, inside_disjunct: bool) -> None:
+    def _take(self, kind: Any, data: Any, inside_disjunct: bool, seen: set[int]) -> None:
+        if id(data) in seen or not getattr(data, "active", True):
+            return
+        seen.add(id(data))
         if kind in (Block, Disjunct):
             self.disjuncts += [data] if kind is Disjunct else []
-            self._walk(data, inside_disjunct or kind is Disjunct)
+            self._walk(data, inside_disjunct or kind is Disjunct, seen)
             return
         if kind not in (Constraint, Objective, Disjunction, LogicalConstraint, SOSConstraint, Complementarity):
             step = _EXPANDED_BY.get(kind.__name__)
@@ -86,6 +96,13 @@ class Inventory:
         self.uses[id(data)] = leaves(*_expressions(kind, data))
         if not inside_disjunct:
             {Constraint: self.constraints, Objective: self.objectives}.get(kind, self.native).append(data)
+
+
+def _is_reached(data: Any, model: Any) -> bool:
+    block = data.parent_block()
+    while block is not None and block is not model and block.active:
+        block = block.parent_block()
+    return block is model
 
 
 def _expressions(kind: Any, data: Any) -> Iterator[Expr]:

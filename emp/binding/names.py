@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
-from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Var
+from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, Var
 
-from emp.errors import EmpError, listed, suggestion
+from emp.binding.indices import SETS, Key, Keys, Labels, as_key, folded, index_sets, number_in, ordering
+from emp.errors import MAX_ERRORS_SHOWN, EmpError, listed, suggestion
 from emp.language.parser import misspelt_keyword
 from emp.language.statements import Label, LabelRange, Name, Part
 
-Key: TypeAlias = tuple[Any, ...]
-SETS = (Set, RangeSet, SetOf)
+__all__ = ["SETS", "Key", "Names", "Selection", "as_key", "index_sets", "pair_by_index"]
+
 _NAMEABLE = (Var, BooleanVar, Constraint, Param, Expression, Objective, Block)
+_MAX_HINTS = 5 * MAX_ERRORS_SHOWN
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +55,24 @@ class Selection:
         own = self.keys[k][len(self.keys[k]) - (component.dim() or 0) :]
         return f"{component.name}[{','.join(map(str, own))}]"
 
+    def owner(self, k: int) -> Any:
+        """The component that element k belongs to, which is not the one named if that is a Reference."""
+        element = self.elements[k]
+        return element.parent_component() if hasattr(element, "parent_component") else self.components[k]
+
     @property
     def distinct_components(self) -> list[Any]:
-        return list({id(component): component for component in self.components}.values())
+        return list({id(owner): owner for owner in map(self.owner, range(len(self)))}.values())
 
     def within(self, component: Any) -> Selection:
-        kept = [k for k, holder in enumerate(self.components) if holder is component]
+        held = enumerate(self.components)
+        return self.at([k for k, holder in held if holder is component or self.owner(k) is component])
+
+    def at(self, kept: Sequence[int]) -> Selection:
         return replace(
             self,
             elements=[self.elements[k] for k in kept],
-            components=[component] * len(kept),
+            components=[self.components[k] for k in kept],
             keys=[self.keys[k] for k in kept],
         )
 
@@ -104,60 +113,27 @@ def _free_keys(selection: Selection) -> list[Key]:
     return [tuple(key[place] for place in selection.free if place < len(key)) for key in selection.keys]
 
 
-def as_key(index: Any) -> Key:
-    return () if index is None else index if isinstance(index, tuple) else (index,)
-
-
-class _Labels:
-    """The labels at one place of an index, found by how they are written."""
-
-    def __init__(self, labels: Iterable[Any]) -> None:
-        self.labels = list(dict.fromkeys(labels))
-        self._exact: dict[str, list[Any]] = {}
-        self._folded: dict[str, list[Any]] = {}
-        for label in self.labels:
-            text = unicodedata.normalize("NFC", str(label))
-            self._exact.setdefault(text, []).append(label)
-            self._folded.setdefault(text.casefold(), []).append(label)
-        self._numbers = {float(label): label for label in self.labels if isinstance(label, Real)}
-
-    def exact(self, written: Label) -> list[Any]:
-        found = self._exact.get(written.text, [])
-        if len(found) > 1:  # both 2 and '2'
-            return [label for label in found if isinstance(label, str) == written.quoted] or found
-        try:
-            return found or [self._numbers[float(written.text)]]
-        except (ValueError, KeyError):
-            return []
-
-    def matches(self, written: Label) -> list[Any]:
-        return self.exact(written) or self._folded.get(written.text.casefold(), [])
-
-
-class _Keys:
-    """A component's indices."""
-
-    def __init__(self, component: Any) -> None:
-        # A Param's keys leave out the elements that have no value yet.
-        whole = component.ctype is Param and component.index_set().isfinite()
-        self.keys = [as_key(index) for index in (component.index_set() if whole else component.keys())]
-        self.members = set(self.keys)
-        self.lengths = {len(key) for key in self.keys}
-        self._labels: dict[int, _Labels] = {}
-
-    def labels(self, place: int) -> _Labels:
-        if place not in self._labels:
-            self._labels[place] = _Labels(key[place] for key in self.keys if place < len(key))
-        return self._labels[place]
-
-
 class Names:
-    """Resolves names against one model, which must not gain or lose components meanwhile."""
+    """Resolves names against one model, which must not gain or lose components meanwhile.
 
-    def __init__(self, model: Any) -> None:
+    With `towards`, only the Blocks that lead to that component are looked at.
+    """
+
+    def __init__(self, model: Any, towards: Any = None) -> None:
         self.model = model
-        self._keys: dict[int, _Keys] = {}
+        self._keys: dict[int, Keys] = {}
         self._folded: dict[int, dict[str, list[Any]]] = {}
+        self._members: dict[int, set[Key]] = {}
+        self._misses = 0
+        block = None if towards is None else towards.parent_block()
+        while block is not None:
+            self._keys[id(block.parent_component())] = Keys(block.parent_component(), [block._index])
+            block = block.parent_block()
+
+    def _wants_hint(self) -> bool:
+        """A hint searches the model, which is too slow for thousands of errors that will not be shown."""
+        self._misses += 1
+        return self._misses <= _MAX_HINTS
 
     def select(self, name: Name) -> Selection:
         found: list[tuple[Any, Any, Key]] = [(self.model, None, ())]
@@ -169,22 +145,27 @@ class Names:
             holders = [(block, key) for block, _, key in found if self.matching(block, part.name)]
             if not holders:
                 raise self._no_component(found[0][0] if found else self.model, part, name)
-            found, failure = [], None
+            found, failure, misses = [], None, self._misses
             for block, prefix in holders:
                 component = self._component(block, part, name)
+                if found and component.ctype is not found[0][1].ctype:
+                    reason = f"'{found[0][1].name}' and '{component.name}' are of different kinds"
+                    raise EmpError(reason, name.span, "name them one by one")
                 try:
                     keys, own_sets, own_free = self._matching_keys(component, part, name)
-                except EmpError as error:
-                    failure = error  # one Block of several may lack the label
+                except _Absent as error:
+                    failure = failure or error  # one Block of several may lack the label
                     continue
                 if not found:
                     sets += [(s, slice(len(prefix) + at.start, len(prefix) + at.stop)) for s, at in own_sets]
                     free += [len(prefix) + place for place in own_free]
                 found += [(_element(component, key), component, prefix + key) for key in keys]
+            self._misses = misses + (failure is not None and not found)
             if failure is not None and not found:
                 raise failure
         elements, components, keys = ([entry[k] for entry in found] for k in range(3))
-        return Selection(name, component.ctype, elements, components, keys, tuple(sets), tuple(free))
+        kind = (found[0][1] if found else component).ctype
+        return Selection(name, kind, elements, components, keys, tuple(sets), tuple(free))
 
     def matching(self, block: Any, word: str) -> list[Any]:
         """The block's component of that name, or else those that differ from it in letter case only."""
@@ -194,8 +175,11 @@ class Names:
         if id(block) not in self._folded:
             self._folded[id(block)] = {}
             for local_name, component in block.component_map().items():
-                self._folded[id(block)].setdefault(local_name.casefold(), []).append(component)
-        return self._folded[id(block)].get(word.casefold(), [])
+                self._folded[id(block)].setdefault(folded(local_name), []).append(component)
+        found = self._folded[id(block)].get(folded(word), [])
+        # Python stores identifiers in this normal form.
+        normal = unicodedata.normalize("NFKC", word)
+        return found if found or normal == word else self.matching(block, normal)
 
     def _component(self, block: Any, part: Part, name: Name) -> Any:
         found = self.matching(block, part.name)
@@ -206,6 +190,8 @@ class Names:
 
     def _no_component(self, block: Any, part: Part, name: Name) -> EmpError:
         owner = "the model" if block is self.model else f"the Block '{block.name}'"
+        if not self._wants_hint():
+            return EmpError(f"{owner} has no component '{part.name}'", name.span)
         known = [word for word, component in block.component_map().items() if component.ctype in _NAMEABLE + SETS]
         hint = suggestion(part.name, known, "it has:")
         inner = (c for c in self.model.component_objects(descend_into=True) if c.local_name == part.name)
@@ -218,15 +204,15 @@ class Names:
     def _matching_keys(
         self, component: Any, part: Part, name: Name
     ) -> tuple[list[Key], list[tuple[Any, slice]], Sequence[int]]:
-        if not component.is_indexed():
+        if not _has_index(component):
             if part.indices is not None:
                 raise EmpError(f"'{component.name}' has no index", name.span, f"write just '{part.name}'")
             return ([] if component.ctype is Constraint and not len(component) else [()]), [], []
         if id(component) not in self._keys:
-            self._keys[id(component)] = _Keys(component)
+            self._keys[id(component)] = Keys(component)
         known = self._keys[id(component)]
         if part.indices is None or not known.keys:
-            return known.keys, [], range(max(known.lengths, default=1))
+            return known.held, [], range(max(known.lengths, default=1))
         tests: list[tuple[slice, Any]] = []
         sets: list[tuple[Any, slice]] = []
         pinned: dict[int, Any] = {}
@@ -236,30 +222,31 @@ class Names:
             if place >= max(known.lengths):
                 pass  # too many indices: reported below
             elif isinstance(index, LabelRange):
-                tests.append((at, self._range(component, known.labels(place), place, index, name)))
+                tests.append((at, self._range(component, known, place, index, name)))
             elif index is not None and (named := self._set(component, known.labels(place), index, name)) is not None:
                 at = slice(place, place + (named.dimen if isinstance(named.dimen, int) else 1))
-                tests.append((at, {as_key(member) for member in named}))
+                if id(named) not in self._members:
+                    self._members[id(named)] = {as_key(member) for member in named}
+                tests.append((at, self._members[id(named)]))
                 sets.append((named, at))
             elif index is not None:
                 pinned[place] = self._label(component, known.labels(place), index, name)
-                tests.append((at, {(pinned[place],)}))
             place = at.stop
         if place not in known.lengths:
             count = max(known.lengths)
             example = f"{part.name}[{','.join(map(str, known.keys[0]))}]"
             reason = f"'{component.name}' has {count} {'index' if count == 1 else 'indices'}, not {place}"
-            raise EmpError(reason, name.span, f"write it like {example}, with * for any label")
+            raise _Absent(reason, name.span, f"write it like {example}, with * for any label")
         if len(pinned) == place:
             keys = [key] if (key := tuple(pinned.values())) in known.members else []
         else:
-            keys = [key for key in known.keys if len(key) == place and all(key[at] in allowed for at, allowed in tests)]
+            keys = known.matching(pinned, tests, place)
         if not keys:
-            hint = f"it has: {listed([str(list(key)) for key in known.keys[:1000]], 6)}"
-            raise EmpError(f"no element of '{component.name}' matches '{name}'", name.span, hint)
+            hint = f"it has: {listed([str(list(key)) for key in known.held[:6]])}{', ...' * (len(known.held) > 6)}"
+            raise _Absent(f"no element of '{component.name}' matches '{name}'", name.span, hint)
         return keys, sets, [k for k in range(place) if k not in pinned]
 
-    def _set(self, component: Any, labels: _Labels, index: Label, name: Name) -> Any:
+    def _set(self, component: Any, labels: Labels, index: Label, name: Name) -> Any:
         """The Set that a bare index names, looking from the component's Block outwards."""
         block = None if index.quoted else component.parent_block()
         while block is not None:
@@ -282,58 +269,49 @@ class Names:
             block = block.parent_block()
         return None
 
-    @staticmethod
-    def _label(component: Any, labels: _Labels, written: Label, name: Name) -> Any:
+    def _label(self, component: Any, labels: Labels, written: Label, name: Name) -> Any:
         found = labels.matches(written)
         if len(found) > 1:
             reason = f"the label '{written.text}' could be {' or '.join(map(repr, found))}"
             raise EmpError(reason, name.span, "write it exactly as the model does")
         if not found:
-            hint = suggestion(written.text, map(str, labels.labels), "there, it has:")
-            raise EmpError(f"'{component.name}' has no label '{written.text}' in that place", name.span, hint)
+            hint = suggestion(written.text, map(str, labels.labels), "there, it has:") if self._wants_hint() else ""
+            raise _Absent(f"'{component.name}' has no label '{written.text}' in that place", name.span, hint)
         return found[0]
 
-    def _range(self, component: Any, labels: _Labels, place: int, index: LabelRange, name: Name) -> set[Key]:
-        ordering = _Labels(_ordering(component, place) or labels.labels)
-        if all(isinstance(label, Real) for label in ordering.labels):
-            try:
-                low, high = float(index.first.text), float(index.last.text)
-            except ValueError:
-                pass
-            else:
-                if low <= high:
-                    return {(label,) for label in labels.labels if low <= label <= high}
-        ends = (self._label(component, ordering, end, name) for end in (index.first, index.last))
-        first, last = (ordering.labels.index(end) for end in ends)
-        if first > last:
+    def _range(self, component: Any, known: Keys, place: int, index: LabelRange, name: Name) -> set[Key]:
+        labels = known.labels(place)
+        if place not in known.orderings:
+            known.orderings[place] = ordering(component, place, labels)
+        order = known.orderings[place]
+        low, high = number_in(index.first), number_in(index.last)
+        if labels.are_numbers and low is not None and high is not None and low <= high:
+            # From one member to another follows the Set's order, wherever that can be meant.
+            places = {} if order is None else order.position
+            if not (low in places and high in places and places[low] <= places[high]):
+                return {(label,) for label in labels.labels if low <= label <= high}
+        ends = [self._label(component, order or labels, end, name) for end in (index.first, index.last)]
+        if order is None and not labels.are_numbers:
+            reason = f"no ordered Set gives the order of that index of '{component.name}', so it has no ranges"
+            raise EmpError(reason, name.span, "name the elements one by one, or write a Set in place of the range")
+        first, last = ends if order is None else (order.position[end] for end in ends)
+        if first > last or order is None:
             reason = f"'{index.first.text}' comes after '{index.last.text}', so the range is empty"
             raise EmpError(reason, name.span, f"write {index.last.text}..{index.first.text}")
-        if not component.index_set().isordered():
-            raise EmpError(f"'{component.name}' is indexed by a Set with no order, so it has no ranges", name.span)
-        return {(label,) for label in ordering.labels[first : last + 1]}
+        return {(label,) for label in order.labels[first : last + 1]}
 
 
-def index_sets(component: Any) -> list[tuple[Any, slice]]:
-    """The Sets that index a component, each with the part of a key that it ranges over, as far as that is fixed."""
-    found, place = [], 0
-    for factor in component.index_set().subsets() if component.is_indexed() else ():
-        if not isinstance(factor.dimen, int):
-            break
-        found.append((factor, slice(place, place + factor.dimen)))
-        place += factor.dimen
-    return found
+class _Absent(EmpError):
+    """A component has no such element."""
 
 
-def _ordering(component: Any, place: int) -> list[Any]:
-    for factor, at in index_sets(component):
-        if at == slice(place, place + 1) and factor.isfinite():
-            return list(factor)
-    return []
+def _has_index(component: Any) -> bool:
+    return bool(component.is_indexed()) and not (component.is_reference() and next(iter(component), 0) is None)
 
 
 def _element(component: Any, key: Key) -> Any:
-    if not component.is_indexed():
-        return component
+    if not key:
+        return component[None] if component.is_indexed() else component  # a Reference to a scalar counts as indexed
     try:
         return component[key if len(key) > 1 else key[0]]
     except ValueError:  # an immutable Param with no value there

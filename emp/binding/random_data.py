@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -30,6 +31,9 @@ def bind_random(statement: Discrete | Distributed, binding: Binding) -> None:
     if joint and len(binding.errors) > errors_before:
         return
     table = _table(statement, len(elements) if joint else 1)
+    if abs(table[:, 0].clip(-9, 9).sum() - 1) > _SUM_TOLERANCE and (hint := _comma_hint(statement.numbers.span)):
+        total = sum(table[:, 0].tolist())
+        raise EmpError(f"the probabilities sum to {total:.10g}, not 1", statement.span, hint)
     probability = normalised(
         table[:, 0], binding, statement.span, lambda row: statement.numbers.span_at(row * table.shape[1])
     )
@@ -45,13 +49,15 @@ def _table(statement: Discrete, width: int) -> Floats:
         raise EmpError(
             f"each outcome is a probability and {values}, but the last has {left_over} of those {width + 1} numbers",
             numbers.span_at(len(numbers.values) - left_over),
-            _decimal_comma_hint(numbers.span) or "is a number missing, here or earlier in the statement?",
+            _comma_hint(numbers.span) or "is a number missing, here or earlier in the statement?",
         )
     return numbers.values.reshape(-1, width + 1)
 
 
-def _decimal_comma_hint(span: Span) -> str:
-    return "a comma separates numbers here: write 0.5, not 0,5" if " 0," in f" {span.text[:200]}" else ""
+def _comma_hint(span: Span) -> str:
+    """For numbers that are set apart by spaces, and yet have commas between digits."""
+    found = re.search(r"(?<!\S)-?\d+,\d+(?!\S)", span.text[:2000])
+    return "a comma separates numbers here: write 0.5, not 0,5, and 1500, not 1,500" if found else ""
 
 
 def normalised(

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, Var
+from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.gdp import Disjunct, Disjunction
 
 from emp.binding.context import Binding, whole_number
+from emp.binding.indices import enclosing_sets
 from emp.binding.inventory import Inventory
-from emp.binding.names import SETS, Selection, as_key, index_sets
+from emp.binding.names import SETS, Key, Selection, as_key, index_sets
 from emp.errors import EmpError, listed
 from emp.language.statements import Number, Staging
 from reformulations.expressions.affine import Splitter
@@ -48,12 +50,15 @@ def bind_stage(statement: Staging, binding: Binding) -> None:
         last = len(periods)
     if last > MAX_STAGES:
         raise EmpError(f"that makes {last:,} stages, and the limit is {MAX_STAGES:,}", when.span)
+    stage_of = {} if isinstance(when, Number) else {as_key(member): k for k, member in enumerate(periods, start=1)}
     for name in statement.names:
         with binding.collecting():
             selection = binding.select(name)
             if selection.kind not in _STAGEABLE:
                 selection.require(Var, Param, Constraint, role="what is staged")
-            stages = [stage] * len(selection) if isinstance(when, Number) else _by_period(selection, periods)
+            if selection.kind in (Expression, Objective):
+                continue
+            stages = [stage] * len(selection) if isinstance(when, Number) else _by_period(selection, periods, stage_of)
             for element, own_stage in zip(selection.elements, stages, strict=True):
                 for member in _staged_members(selection.kind, element):
                     _, earlier, where = binding.staged.setdefault(id(member), (member, own_stage, name.span))
@@ -67,40 +72,41 @@ def _staged_members(kind: Any, element: Any) -> Iterator[Any]:
     if kind is Disjunction:
         yield from (disjunct.binary_indicator_var for disjunct in element.disjuncts)
     elif kind in (Block, Disjunct):
-        for inner in (Var, BooleanVar):
-            for var in element.component_data_objects(inner, descend_into=(Block, Disjunct)):
-                yield from _staged_members(inner, var)
+        for component in element.component_objects((Var, BooleanVar, Block, Disjunct), descend_into=False):
+            for member in () if component.is_reference() else component.values():  # a Reference owns nothing
+                yield from _staged_members(component.ctype, member)
     elif kind not in (Expression, Objective) and hasattr(element, "parent_component"):
         yield element
         if kind is BooleanVar and element.get_associated_binary() is not None:
             yield element.get_associated_binary()
 
 
-def _by_period(selection: Selection, periods: Any) -> list[int]:
+def _by_period(selection: Selection, periods: Any, stage_of: dict[Key, int]) -> list[int]:
     if not selection.elements:
         return []
-    stage_of = {as_key(member): k for k, member in enumerate(periods, start=1)}
     chain: list[Any] = []
     component = selection.components[0]
     for _ in selection.name.parts:
         chain.insert(0, component)
+        if component.parent_block() is None:  # the name went through a Reference
+            break
         component = component.parent_block().parent_component()
     declared: list[slice] = []
     offset = 0
     for component in chain:
-        for factor, at in index_sets(component):
-            if factor is periods or getattr(factor, "domain", None) is periods:
+        for factor, at in enclosing_sets(component):
+            if factor is periods:
                 declared.append(slice(offset + at.start, offset + at.stop))
         offset += component.dim() or 0
     width = len(next(iter(stage_of), ()))
     # An index written as a plain list is a subset too, though Pyomo does not know it.
     places = declared or [
         at
-        for at in (slice(start, start + width) for start in range(len(selection.keys[0])))
+        for at in (slice(start, start + width) for start in range(len(selection.keys[0]) - width + 1))
         if all(key[at] in stage_of for key in selection.keys) and not _is_other_set(chain, at, periods)
     ]
-    if len(places) != 1:
-        problem = "more than one index of it could be" if places else "no index of it is"
+    if len(places) != 1 or not all(key[places[0]] in stage_of for key in selection.keys):
+        problem = "more than one index of it could be" if len(places) > 1 else "no index of it is"
         raise EmpError(
             f"'{selection.name}' cannot be staged by '{periods.name}': {problem} that Set or a subset of it",
             selection.name.span,
@@ -134,10 +140,14 @@ def settle_stages(binding: Binding, inventory: Inventory, objective: Any) -> Sta
         _stage_random_params(binding, stages)
     recourse = any(stage > 1 and key not in binding.random for key, stage in stages.of.items())
     _stage_row_followers(binding, inventory, stages)
-    for var in [*_lone_variable(objective), *binding.objective_variables]:
+    _stage_generated_variables(binding, inventory, stages)
+    objective_variables = [*_lone_variable(objective), *binding.objective_variables]
+    holders = _holders(objective_variables, inventory)
+    for var in objective_variables:
         with binding.collecting():
             if id(var) not in given and id(var) not in binding.results and not var.fixed:
-                _stage_objective_variable(var, binding, inventory, stages, recourse)
+                _stage_objective_variable(var, holders[id(var)], binding, inventory, stages, recourse)
+    _stage_generated_variables(binding, inventory, stages)  # an objective variable may have moved
     for boolean in inventory.booleans.values():
         if (binary := boolean.get_associated_binary()) is not None:
             stages.of[id(boolean)] = stages(binary)
@@ -192,6 +202,37 @@ def _stage_row_followers(binding: Binding, inventory: Inventory, stages: Stages)
             stages.of[id(var)] = max(stage, stages(var))
 
 
+def _is_generated(block: Any) -> bool:
+    """Whether Pyomo made the Block, for a Piecewise or in a transformation."""
+    while block is not None and not (isinstance(block, PiecewiseData) or block.local_name.startswith("_pyomo_")):
+        block = block.parent_block()
+    return block is not None
+
+
+def _stage_generated_variables(binding: Binding, inventory: Inventory, stages: Stages) -> None:
+    """Pyomo's auxiliary variables are no decisions of the user's: they follow the latest row that holds them."""
+    components = {id(var.parent_component()): var.parent_component() for var in inventory.variables.values()}
+    generated = [
+        var
+        for component in components.values()
+        if component is not None and _is_generated(component.parent_block())
+        for var in component.values()
+        if id(var) not in binding.staged
+    ]
+    holders = _holders(generated, inventory)
+    pending = [row for rows in holders.values() for row in rows]
+    settled: dict[int, int] = {}
+    while pending:
+        row = pending.pop()
+        if settled.get(id(row)) == stages.count:
+            continue
+        stage = settled[id(row)] = stages.latest(inventory.uses[id(row)])
+        for key in inventory.uses[id(row)]:
+            if key in holders and stages.of.get(key, 1) < stage:
+                stages.of[key] = stage
+                pending += holders[key]
+
+
 def _lone_variable(objective: Any) -> list[Any]:
     expr = objective
     while getattr(expr, "is_named_expression_type", bool)():
@@ -199,8 +240,14 @@ def _lone_variable(objective: Any) -> list[Any]:
     return [expr] if getattr(expr, "is_variable_type", bool)() else []
 
 
-def _holders(var: Any, inventory: Inventory) -> list[Any]:
-    return [row for row in (*inventory.constraints, *inventory.native) if id(var) in inventory.uses[id(row)]]
+def _holders(variables: list[Any], inventory: Inventory) -> dict[int, list[Any]]:
+    """For each variable's id, the rows that hold it."""
+    found: dict[int, list[Any]] = {id(var): [] for var in variables}
+    for row in (*inventory.constraints, *inventory.native) if found else ():
+        for key in inventory.uses[id(row)]:
+            if key in found:
+                found[key].append(row)
+    return found
 
 
 def _is_equality(row: Any) -> bool:
@@ -214,10 +261,13 @@ def _defines(row: Any, var: Any, binding: Binding) -> bool:
     return id(var) in form.coefficients and id(var) not in leaves(*(term for _, term in form.nonlinear))
 
 
-def _stage_objective_variable(var: Any, binding: Binding, inventory: Inventory, stages: Stages, recourse: bool) -> None:
-    holders = _holders(var, inventory)
-    plain = {id(component) for component in (*holders, *inventory.objectives)}
-    in_disjunct = any(id(var) in used for key, used in inventory.uses.items() if key not in plain)
+def _stage_objective_variable(
+    var: Any, holders: list[Any], binding: Binding, inventory: Inventory, stages: Stages, recourse: bool
+) -> None:
+    in_disjunct = False
+    if inventory.disjuncts:
+        plain = {id(component) for component in (*holders, *inventory.objectives)}
+        in_disjunct = any(id(var) in used for key, used in inventory.uses.items() if key not in plain)
     if len(holders) == 1 and not in_disjunct and _defines(holders[0], var, binding):
         stages.of[id(var)] = binding.staged[id(holders[0])][1] if id(holders[0]) in binding.staged else stages.count
         return
@@ -237,7 +287,7 @@ def _warn_of_pinned_objective(objective: Any, binding: Binding, inventory: Inven
     """With an Objective such as -z, the rule for a lone variable does not apply, though it was probably meant."""
     held = [] if objective is None else [v for v in inventory.uses[id(objective)].values() if v.is_variable_type()]
     if len(held) == 1 and stages(held[0]) == 1 and id(held[0]) not in binding.staged:
-        holders = _holders(held[0], inventory)
+        holders = _holders(held, inventory)[id(held[0])]
         if len(holders) == 1 and stages(holders[0]) > 1 and _defines(holders[0], held[0], binding):
             binding.warn(
                 f"'{held[0].name}' is in stage 1, so '{holders[0].name}' must give it one value in all scenarios; "

@@ -1,100 +1,158 @@
 """Step in while a model file builds its Params.
 
 Pyomo folds an immutable Param into the expressions that use it, so a random Param must be made mutable, and a `--set`
-applied, before the next line of the file runs. Pyomo has no hook for that, so two of its methods are wrapped meanwhile.
+applied, before the next line of the file runs. Pyomo has no hook for that, so some of its methods are wrapped.
 """
 
 from __future__ import annotations
 
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, TypeAlias
 
-from pyomo.core import Model, Param, Var
+from pyomo.core import Param, Var
 from pyomo.core.base.param import ParamData
 
 from emp.errors import EmpError
 from emp.inputs.overrides import Override
 
 _ONE_AT_A_TIME = threading.RLock()
-_LIBRARIES = ("pyomo", "emp", "reformulations", "numpy", "pandas", "importlib", "runpy", "contextlib")
+_LIBRARIES = ("pyomo", "emp", "reformulations", "numpy", "pandas")
+_STANDARD_LIBRARY = Path(threading.__file__).parent
+
+# A Param's own name, and how many of that name were built before it. Its full name may change as its Block is attached,
+# and its identity as that is cloned; this stays the same, also from one run of the file to the next.
+Serial: TypeAlias = tuple[str, int] | None
+Place: TypeAlias = tuple[str, int]  # a file and a line
+
+
+def serial_of(param: Any) -> Serial:
+    return getattr(param, "_emp_serial", None)
+
+
+@cache
+def _is_users_file(filename: str) -> bool:
+    path = Path(filename)
+    return not (filename.startswith("<") or "site-packages" in path.parts or path.is_relative_to(_STANDARD_LIBRARY))
 
 
 def is_users(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__", "")).partition(".")[0]
-    filename = frame.f_code.co_filename
-    return package not in _LIBRARIES and not filename.startswith("<") and "site-packages" not in Path(filename).parts
+    return package not in _LIBRARIES and _is_users_file(frame.f_code.co_filename)
+
+
+def _identity(element: Any) -> tuple[Serial, Any]:
+    return serial_of(element.parent_component()), element._index
 
 
 @dataclass(eq=False)
 class Construction:
-    """A first try makes every Param mutable whose own name is in `guesses`, in any case; `exact` has full names."""
+    """One run of the file. It makes mutable the Params in `exact`, and those whose own name is in `guesses`."""
 
     overrides: list[Override]
-    guesses: set[str] = field(default_factory=set)
-    exact: set[str] = field(default_factory=set)
-    strict: bool = False  # match letter case, and apply an override only to a Param of that very name
+    guesses: set[str] = field(default_factory=set)  # in lower case
+    exact: set[Serial] = field(default_factory=set)
+    strict: bool = False  # make no guesses, and apply an override only to a Param of that very name
+    spared: set[tuple[int, Serial]] = field(default_factory=set)  # namesakes that an override is not meant for
     made_mutable: list[Any] = field(default_factory=list)
-    applied: set[tuple[int, int]] = field(default_factory=set)  # (place among the overrides, id of the Param)
-    reads: dict[int, tuple[str, int]] = field(default_factory=dict)  # id of an element -> where its value was taken
+    applied: set[tuple[int, Serial]] = field(default_factory=set)  # (place among the overrides, the Param)
+    reads: dict[tuple[Serial, Any], Place] = field(default_factory=dict)  # where an element's value was first taken
+    _starts: dict[tuple[Serial, Any], dict[int, tuple[Any, Place]]] = field(default_factory=dict)  # Vars begun at it
+    _fixed_at: dict[int, set[Any]] = field(default_factory=dict)  # id of such a Var -> the values it is fixed at
+    _pinned: dict[int, Any] = field(default_factory=dict)  # overridden elements, by id
+    _built: Counter[str] = field(default_factory=Counter)
+
+    def again(self, **changes: Any) -> Construction:
+        """The next run."""
+        kept = {name: getattr(self, name) for name in ("overrides", "guesses", "exact", "strict", "spared")}
+        return Construction(**(kept | changes))
+
+    def read_at(self, element: Any) -> Place | None:
+        """Where the file took an element's value, or started a Var at it that it then fixed."""
+        for var, place in self._starts.get(_identity(element), {}).values():
+            if id(var) not in self._fixed_at:
+                self._fixed_at[id(var)] = {data.value for data in var.values() if data.fixed}
+            if element._value in self._fixed_at[id(var)]:
+                return place
+        return self.reads.get(_identity(element))
 
     def _matches(self, written: str, actual: str) -> bool:
         return written == actual if self.strict else written.casefold() == actual.casefold()
 
     def _wants_mutable(self, param: Any) -> bool:
-        if param.name in self.exact:
-            return True
-        # A Block that is built before it is attached gives its Params only the end of their full names.
-        if not isinstance(param.model(), Model) and any(name.endswith(f".{param.name}") for name in self.exact):
-            return True
-        return not self.strict and param.local_name.casefold() in self.guesses
+        return serial_of(param) in self.exact or (not self.strict and param.local_name.casefold() in self.guesses)
 
     def _apply_overrides(self, param: Any) -> None:
+        pinned = []
         for number, override in enumerate(self.overrides):
-            if param.parent_block() is None or not self._matches(override.name.parts[-1].name, param.local_name):
+            if (number, serial_of(param)) in self.spared or param.parent_block() is None:
                 continue
             selection = None
-            with suppress(EmpError):  # it may be meant for a Param that comes later
-                selection = override.select(param.model())
-            if selection is not None and any(component is param for component in selection.components):
-                override.assign(selection.within(param))
-                self.applied.add((number, id(param)))
+            if self._matches(override.name.parts[-1].name, param.local_name):
+                with suppress(EmpError):  # it may be meant for a Param that comes later
+                    selection = override.select(param.model(), towards=param).within(param)
+            if selection:
+                override.assign(selection)
+                self.applied.add((number, serial_of(param)))
+                pinned += selection.elements if param.mutable else []
+        self._pinned |= {id(element): element for element in pinned}
 
     def _note_read(self, element: Any, frame: FrameType | None) -> None:
+        started = None
         while frame is not None and not is_users(frame):
-            if frame.f_code in (Var.construct.__code__, Override.assign.__code__):
-                return  # a starting value freezes nothing, and neither does our own look
+            if frame.f_code is Override.assign.__code__ or frame.f_globals.get("__name__") == "emp.preparation":
+                break
+            if frame.f_code is Var.construct.__code__:
+                started = frame.f_locals["self"]  # a starting value freezes nothing, unless it is then fixed
             frame = frame.f_back
-        if frame is not None:
-            self.reads.setdefault(id(element), (frame.f_code.co_filename, frame.f_lineno))
+        if frame is None or frame.f_code is Override.assign.__code__:
+            return
+        place = (frame.f_code.co_filename, frame.f_lineno) if is_users(frame) else ("", 0)
+        if started is None:
+            self.reads[_identity(element)] = place
+        else:
+            self._starts.setdefault(_identity(element), {})[id(started)] = started, place
 
     @contextmanager
     def watching(self) -> Iterator[None]:
         with _ONE_AT_A_TIME:
-            construct, call = Param.construct, ParamData.__call__
+            construct, call, set_value = Param.construct, ParamData.__call__, ParamData.set_value
             thread = threading.get_ident()
 
             def watched_construct(param: Any, data: Any = None) -> None:
                 fresh = not param._constructed and threading.get_ident() == thread
-                if fresh and not param.mutable and self._wants_mutable(param):
-                    param._mutable = True
-                    self.made_mutable.append(param)
+                if fresh:
+                    param._emp_serial = param.local_name, self._built[param.local_name]
+                    self._built[param.local_name] += 1
+                    if not param.mutable and self._wants_mutable(param):
+                        param._mutable = True
+                        self.made_mutable.append(param)
                 construct(param, data)
                 if fresh:
                     self._apply_overrides(param)
 
             def watched_call(element: Any, *arguments: Any, **keywords: Any) -> Any:
-                if id(element) not in self.reads and getattr(element.parent_component(), "mutable", False):
+                if getattr(element.parent_component(), "mutable", False) and _identity(element) not in self.reads:
                     self._note_read(element, sys._getframe(1))
                 return call(element, *arguments, **keywords)
 
-            Param.construct, ParamData.__call__ = watched_construct, watched_call
+            def watched_set_value(element: Any, *arguments: Any, **keywords: Any) -> None:
+                if id(element) not in self._pinned:  # an override also wins over the file's later assignments
+                    set_value(element, *arguments, **keywords)
+
+            Param.construct, ParamData.__call__, ParamData.set_value = (
+                watched_construct,
+                watched_call,
+                watched_set_value,
+            )
             try:
                 yield
             finally:
-                Param.construct, ParamData.__call__ = construct, call
+                Param.construct, ParamData.__call__, ParamData.set_value = construct, call, set_value

@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import linecache
 import logging
+import os
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -18,10 +20,17 @@ from pyomo.core import AbstractModel, ConcreteModel, Model
 
 from emp.errors import Diagnostic, EmpError, Source, Span, listed
 from emp.inputs.construction import Construction, is_users
-from emp.inputs.text import MAX_DATA_BYTES, read_bytes, require_file
+from emp.inputs.data_file import instance_of
+from emp.inputs.text import read_bytes
 
 BUILDERS = ("build_model", "create_model", "pyomo_create_model")
 _MODULE_NAME = "_emp_model"
+_NOT_PYTHON = {
+    ".info": "give the model first, then the annotations",
+    ".dat": "give the model first, and its data with --data",
+    ".ipynb": "in a notebook, call emp.solve(model, emp.parse(text))",
+    ".gms": "the annotations are those of GAMS, but the model must be written in Pyomo",
+}
 
 
 class ModelFileError(EmpError):
@@ -32,29 +41,25 @@ class ModelFileError(EmpError):
 class LoadedModel:
     model: Any
     namespace: dict[str, Any]
+    was_abstract: bool = False
 
 
 def load_model(path: Path, data: Any, construction: Construction) -> LoadedModel:
     code = read_bytes(path)
+    if path.suffix.lower() in _NOT_PYTHON:
+        raise EmpError(
+            f"'{path}' is given as the model, but is not a Python file", hint=_NOT_PYTHON[path.suffix.lower()]
+        )
     import pyomo.environ  # noqa: F401  (a file that imports only pyomo.core may still use plugins)
 
-    module = ModuleType(_MODULE_NAME)
+    module, start = ModuleType(_MODULE_NAME), Path.cwd()
     module.__file__ = str(path.absolute())
     with _as_a_script(path, module), construction.watching(), users_code(str(path), construction):
         exec(compile(code, str(path), "exec", dont_inherit=True), module.__dict__)
-        model = instance_of(_find_model(module.__dict__, path), data)
-    return LoadedModel(model, module.__dict__)
-
-
-def instance_of(model: Any, data: Any) -> Any:
-    if model.is_constructed():
-        if data is not None:
-            raise EmpError("data were given, but the model is not an AbstractModel", hint="use --set to change a Param")
-        return model
-    if data is None or isinstance(data, dict) or hasattr(data, "connect"):  # Pyomo's own forms: a dict or a DataPortal
-        return model.create_instance(data)
-    require_file(Path(data), MAX_DATA_BYTES)
-    return model.create_instance(str(data))
+        found = _find_model(module.__dict__, path)
+        os.chdir(start)  # the path of the data is relative to where the user stood
+        model = instance_of(found, data)
+    return LoadedModel(model, module.__dict__, model is not found)
 
 
 def _find_model(namespace: dict[str, Any], path: Path) -> Any:
@@ -68,6 +73,8 @@ def _find_model(namespace: dict[str, Any], path: Path) -> Any:
         return namespace[next(iter(models.values()))]
     found = f"has several models ({listed(models.values())})" if models else "has no Pyomo model"
     hint = "call yours 'model', or return it from build_model(); code under if __name__ == '__main__' does not run"
+    if type(namespace.get("model")).__module__.startswith("pyomo.core.kernel"):
+        hint = "pyomo.kernel is not supported: build a ConcreteModel or an AbstractModel from pyomo.environ"
     raise EmpError(f"'{path}' {found}", hint=hint)
 
 
@@ -88,7 +95,7 @@ def _built_by(builder: Any, name: str, path: Path) -> Any:
 @contextmanager
 def _as_a_script(path: Path, module: ModuleType) -> Iterator[None]:
     """Let the file import its neighbours, afresh each time, and leave no trace of them or of bytecode."""
-    folder = path.resolve().parent
+    folder, start = path.resolve().parent, Path.cwd()
     before, arguments, bytecode = dict(sys.modules), sys.argv, sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.path_importer_cache.pop(str(folder), None)
@@ -100,6 +107,7 @@ def _as_a_script(path: Path, module: ModuleType) -> Iterator[None]:
         yield
     finally:
         sys.argv, sys.dont_write_bytecode = arguments, bytecode
+        os.chdir(start)
         if str(folder) in sys.path:
             sys.path.remove(str(folder))
         for name, loaded in list(sys.modules.items()):
@@ -152,15 +160,19 @@ def _diagnosis(error: BaseException, name: str, construction: Construction | Non
         message = f"{type(error).__name__}: {error.msg}"
     hints = [f"called from {filename}:{line}" for filename, line in dict.fromkeys(reversed(frames[:-1]))][:5]
     mutable = construction.made_mutable if construction else []
-    blamed = [param.name for param in mutable if param.local_name in str(error)]
+    quoted = re.search(r"\((.*)\) to bool|\((.*)\) to (?:float|int)", str(error), re.DOTALL)  # Pyomo's wording
+    words = set(re.findall(r"\w+", quoted[0])) if quoted else set()
+    blamed = [param for param in mutable if param.local_name in words]
     if isinstance(error, SystemExit):
         message, hints = "the model file exits", ["put code that runs or exits under if __name__ == '__main__':"]
-    elif "to bool" in message and (blamed or mutable):
-        message = f"the random Param '{(blamed or [mutable[0].name])[0]}' is used in a condition"
+    elif "to bool" in message and blamed:
+        message = f"the random Param '{blamed[0].name}' is used in a condition"
+        if blamed[0].is_indexed():
+            hints.insert(0, "to branch on an element of it that is not random, write pyo.value(...) around that")
         cause = "an 'if' (or min, max, and, or) runs once, as the model is built, so it cannot follow each outcome"
         hints.insert(0, f"{cause}; use pyo.Expr_if(condition, a, b), or a disjunction")
     elif "Implicit conversion" in message and blamed:
-        message = f"the random Param '{blamed[0]}' is turned into a plain number"
+        message = f"the random Param '{blamed[0].name}' is turned into a plain number"
         hints.insert(0, "a number cannot follow each outcome; use Pyomo's functions, such as pyo.exp for math.exp")
     span = line_span(*frames[-1]) if frames else None
     return Diagnostic(message if span else f"while building '{name}': {message}", span, "\n".join(hints))

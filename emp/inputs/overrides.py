@@ -23,23 +23,26 @@ class Override:
     name: Name
     value: Any
 
-    def select(self, model: Any) -> Selection:
-        return Names(model).select(self.name).require(Param, role="what is set")
+    def select(self, model: Any, towards: Any = None) -> Selection:
+        return Names(model, towards).select(self.name).require(Param, role="what is set")
 
     def assign(self, selection: Selection) -> None:
-        for k, (param, key) in enumerate(zip(selection.components, selection.keys, strict=True)):
-            index = key[len(key) - (param.dim() or len(key)) :] if param.is_indexed() else None
-            current = selection.elements[k]
-            current = current(exception=False) if hasattr(current, "parent_component") else current
+        for k, (element, key) in enumerate(zip(selection.elements, selection.keys, strict=True)):
+            param, current = selection.owner(k), element
+            if hasattr(element, "parent_component"):
+                index, current = element._index, element._value
+            else:
+                index = key[len(key) - (param.dim() or len(key)) :]
             if isinstance(self.value, str) and isinstance(current, Real):
                 reason = f"'{selection.element_name(k)}' is a number, so it cannot be set to '{self.value}'"
                 raise EmpError(reason, self.name.span, "write a number with a decimal point, such as 2.5")
+            # Pyomo takes no bool in an expression.
+            value = int(self.value) if isinstance(self.value, bool) and not isinstance(current, bool) else self.value
             try:
-                _store(param, index, self.value)
+                _store(param, index, value)
             except (ValueError, TypeError):
-                reason = (
-                    f"{self.value!r} is not allowed for '{selection.element_name(k)}' (its domain is {param.domain})"
-                )
+                cause = "it fails the Param's validation" if value in param.domain else f"its domain is {param.domain}"
+                reason = f"{self.value!r} is not allowed for '{selection.element_name(k)}' ({cause})"
                 raise EmpError(reason, self.name.span) from None
 
 
@@ -65,17 +68,23 @@ def overrides_of(settings: Mapping[str, Any]) -> list[Override]:
     return overrides
 
 
-def _mutable_selection(model: Any, override: Override) -> Selection:
-    selection = override.select(model)
-    if frozen := [param for param in selection.components if not param.mutable]:
-        raise NeedsMutable.about(frozen, override.name.span)
-    return selection
+def selections_of(overrides: list[Override], model: Any) -> Iterator[tuple[Override, Selection]]:
+    names = Names(model)
+    for override in overrides:
+        yield override, names.select(override.name).require(Param, role="what is set")
+
+
+def _mutable_selections(overrides: list[Override], model: Any) -> Iterator[tuple[Override, Selection]]:
+    for override, selection in selections_of(overrides, model):
+        if frozen := [param for param in selection.distinct_components if not param.mutable]:
+            raise NeedsMutable.about(frozen, override.name.span)
+        yield override, selection
 
 
 def apply_overrides(model: Any, settings: Mapping[str, Any]) -> None:
     """Set mutable Params of a built model for good."""
-    for override in overrides_of(settings):
-        override.assign(_mutable_selection(model, override))
+    for override, selection in _mutable_selections(overrides_of(settings), model):
+        override.assign(selection)
 
 
 @contextmanager
@@ -83,8 +92,7 @@ def overridden(model: Any, overrides: list[Override]) -> Iterator[None]:
     """Set mutable Params of a built model, and put their values back afterwards."""
     before: list[tuple[Any, Any]] = []
     try:
-        for override in overrides:
-            selection = _mutable_selection(model, override)
+        for override, selection in _mutable_selections(overrides, model):
             before += [(element, element._value) for element in selection.elements]
             override.assign(selection)
         yield

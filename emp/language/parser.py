@@ -16,12 +16,14 @@ from emp.language.tokens import BRACKETED, QUOTED, TYPOGRAPHY, Excerpt
 MAX_ERRORS = 100
 _RULES = {keyword.lower(): rule for keyword, rule in RULES.items()}
 _BODIES = {keyword: (rule.body + pp.StringEnd()).parse_with_tabs() for keyword, rule in _RULES.items()}
-_COMMENTS = re.compile(rf"""^[ ]*\*[^\n]*|\#[^\n]*|(?P<kept>{QUOTED})""", re.MULTILINE)
+_COMMENTS = re.compile(rf"""^[ ]*\*[^\n]*|\#[^\n]*|(?P<kept>(?<!\w)(?:{QUOTED}))""", re.MULTILINE)
 _LANDMARKS = re.compile(
     rf"""(?P<kept>{QUOTED}|{BRACKETED})|[,;]|(?=[a-z])(?<![\w.])(?:s\.t\.|(?P<keyword>{"|".join(_RULES)})(?![\w]))""",
     re.IGNORECASE | re.ASCII,
 )
-_OVERFLOWED_ROW = re.compile(r"[ ]*\*{4,}(?:[ ]+(?:[-+.\d][-+.\deE]*|\*{4,}))+[ ]*")
+_OVERFLOWED_ROW = re.compile(r"(?:[ ]*+\*{4,}+)++(?:[ ]++(?:[-+]?\.?\d[-+.\deE]*+|\*{4,}+))++[ ]*")
+_GROUPED_DIGITS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?:,\d{3})*?,0\d\d(?:,\d{3})*+(?!\d)")
+_SPECIAL_VALUES = {"eps": "write 0", "inf": "write a finite number", "na": "fill it in", "undf": "fill it in"}
 
 
 def parse(text: str, name: str = "emp.info") -> Annotations:
@@ -59,8 +61,7 @@ def _landmarks(source: Source) -> tuple[str, list[Span]]:
     keywords: list[Span] = []
 
     def without_comment(match: re.Match[str]) -> str:
-        # A row of numbers that starts with an overflow looks like a comment, but dropping it would lose an outcome.
-        return match[0] if match["kept"] or _OVERFLOWED_ROW.fullmatch(match[0]) else " " * len(match[0])
+        return match[0] if match["kept"] or _is_overflowed_row(match[0]) else " " * len(match[0])
 
     def without_filler(match: re.Match[str]) -> str:
         beside = match.string[max(match.start() - 1, 0) : match.start()] + match.string[match.end() : match.end() + 1]
@@ -71,8 +72,26 @@ def _landmarks(source: Source) -> tuple[str, list[Span]]:
     return _LANDMARKS.sub(without_filler, _COMMENTS.sub(without_comment, source.text.translate(TYPOGRAPHY))), keywords
 
 
+def _is_overflowed_row(line: str) -> bool:
+    """A row of numbers that starts with an overflow looks like a comment, but dropping it would lose an outcome.
+
+    A banner such as `**** 2 ****` ends as it starts, and stays a comment.
+    """
+    return not line.rstrip().endswith("*") and _OVERFLOWED_ROW.fullmatch(line) is not None
+
+
+def _require_ungrouped(body: Excerpt) -> None:
+    """1,000 would be read as 1 and 0. No one writes 000 for a number, so this cannot be meant."""
+    written = body.source.text[body.offset : body.offset + len(body)]
+    for match in _GROUPED_DIGITS.finditer(written) if ",0" in written else ():
+        if body[match.start() : match.end()] == match[0].replace(",", " "):  # not in a comment or an index
+            hint = f"write {match[0].replace(',', '')[:60]} for thousands, or a point for decimals"
+            raise EmpError("a comma separates numbers here", body.span(match.start(), len(match[0])), hint)
+
+
 def _statement(keyword: Span, body: Excerpt, following: Span | None) -> Statement:
     spelling = keyword.text.lower()
+    _require_ungrouped(body)
     try:
         tokens = _BODIES[spelling].parse_string(body)
     except pp.ParseBaseException as failure:
@@ -117,8 +136,10 @@ def _syntax_error(keyword: Span, body: Excerpt, at: int, rule: Rule, following: 
     if "****" in token[0]:
         hint = "widen the field that wrote it (in GAMS: the put file's .nw and .nd), and write the file again"
         return EmpError("'****' is what GAMS writes for a number that overflowed its field", span, hint)
-    if token[0].endswith("%"):
+    if fix := _SPECIAL_VALUES.get(token[0].lower().lstrip("+-")):
+        hints.insert(0, f"{token[0]} is one of GAMS's special values: {fix}")
+    elif token[0].endswith("%"):
         hints.insert(0, "write a percentage as a fraction: 0.95, not 95%")
-    elif token[0][0] in "([" or token[0][0] in "'\"":
-        hints.insert(0, "is a bracket or a quote left open?")
+    elif token[0][0] in "(['\"":
+        hints.insert(0, "is a bracket or a quote left open? a label with a bracket or a # in it needs quotes")
     return EmpError(f"unexpected '{span.text[:60]}' in this '{keyword.text}' statement", span, "\n".join(hints))

@@ -18,17 +18,20 @@ TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2018\u2019\u201a\u201b\u2032\u00b4`", "'")
     | dict.fromkeys("\u201c\u201d\u201e\u201f\u2033\u00ab\u00bb", '"')
     | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
-    | dict.fromkeys("\t\r\f\v\x1a\u00a0\u2002\u2003\u2007\u2009\u200a\u200b\u202f\u2060\u3000\ufeff", " ")
+    | dict.fromkeys("\t\r\f\v\x1a\x1c\x1d\x1e\x1f\u00a0\u1680\u202f\u205f\u2060\u3000\ufeff", " ")
+    | dict.fromkeys(map(chr, [*range(0x2000, 0x200C), 0x200E, 0x200F]), " ")
 )
 
 QUOTED = r"""(?:"[^"\n]*"|'[^'\n]*')"""
-BRACKETED = rf"""[\[(](?:{QUOTED}|[^\[\]()"'])*+[\])]"""
+# An apostrophe straight after a letter, as in O'Hare, opens no quote.
+_APOSTROPHE = r"(?<=\w)'(?=\w)"
+BRACKETED = rf"""[\[(](?:{_APOSTROPHE}|{QUOTED}|[^\[\]()"'])*+[\])]"""
 _IDENTIFIER = r"[^\W\d][\w\u0300-\u036f]*+"
 _PART = rf"""({_IDENTIFIER}|{QUOTED})(?:[ ]*({BRACKETED}))?+"""
 _DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+"
 _NUMBER = rf"[-+]?{_DECIMAL}(?:/{_DECIMAL})?+(?![\w./%+-])"
 _NAME = rf"{_PART}(?:\.{_PART})*+"
-_LABEL = rf"""(?:{QUOTED}|(?:[^,"'.]|\.(?!\.))*+)"""
+_LABEL = rf"""(?:{QUOTED}|(?:[^,"'.]|{_APOSTROPHE}|\.(?!\.))*+)"""
 _PARTS = re.compile(_PART)
 _INDEX = re.compile(rf"\s*+({_LABEL})\s*(?:\.\.\s*+({_LABEL})\s*)?(,|\Z)")
 
@@ -49,34 +52,39 @@ class Excerpt(str):
         return Span(self.source, self.offset + start, self.offset + start + length)
 
 
-def _label(text: str) -> Label:
-    text = unicodedata.normalize("NFC", text.strip())
-    return Label(text[1:-1], True) if text[:1] in ("'", '"') else Label(text)
+def _label(match: re.Match[str], group: int, written: str) -> Label:
+    """A label keeps its own dashes and apostrophes, so it is cut from `written`, the text before cleaning."""
+    start, clean = match.start(group), match[group].rstrip()
+    text = written[start : start + len(clean)]
+    text = text if text.translate(TYPOGRAPHY) == clean else clean  # else a comment lies inside it
+    quoted = clean[:1] in ("'", '"')
+    return Label(unicodedata.normalize("NFC", text[1:-1] if quoted else text), quoted)
 
 
-def _indices(inside: str, span: Span) -> tuple[Index, ...]:
+def _indices(inside: str, written: str, span: Span) -> tuple[Index, ...]:
     indices: list[Index] = []
     position = 0
     while True:
         match = _INDEX.match(inside, position)
         if match is None or not match[1].strip() or (match[2] is not None and not match[2].strip()):
             hint = "separate labels with commas, and put one that holds a comma or a quote in quotes"
-            raise EmpError(f"cannot read the indices of '{span.text}'", span, hint)
+            raise EmpError(f"cannot read the indices of '{span.text[:60]}'", span, hint)
         if match[2] is not None:
-            indices.append(LabelRange(_label(match[1]), _label(match[2])))
+            indices.append(LabelRange(_label(match, 1, written), _label(match, 2, written)))
         else:
-            indices.append(None if match[1].strip() == "*" else _label(match[1]))
+            indices.append(None if match[1].strip() == "*" else _label(match, 1, written))
         if not match[3]:
             return tuple(indices)
         position = match.end()
 
 
 def _name_of(text: str, span: Span) -> Name:
-    parts = tuple(
-        Part(_label(word).text, _indices(brackets[1:-1], span) if brackets else None)
-        for word, brackets in _PARTS.findall(text)
-    )
-    return Name(parts, span, text.startswith("-"))
+    parts, written = [], span.text
+    for match in _PARTS.finditer(text):
+        inside = slice(match.start(2) + 1, match.end(2) - 1)
+        indices = _indices(text[inside], written[inside], span) if match[2] else None
+        parts.append(Part(_label(match, 1, written).text, indices))
+    return Name(tuple(parts), span, text.startswith("-"))
 
 
 def read_name(text: str, source_name: str) -> Name:
@@ -97,7 +105,7 @@ def _value(text: str) -> float:
 
 
 def _not_finite(span: Span) -> EmpError:
-    return EmpError(f"'{span.text}' is not a finite number", span)
+    return EmpError(f"'{span.text[:60]}' is not a finite number", span)
 
 
 def _number(text: Excerpt, at: int, tokens: pp.ParseResults) -> Number:

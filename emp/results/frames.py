@@ -44,12 +44,12 @@ def selection_frame(answer: Answer, selection: Selection, by: str = "node") -> p
     with_duals = selection.kind is Constraint and any(id(row) in duals for row in selection.elements)
     counts, parts = [], []
     for element in selection.elements:
-        expr = element.body if selection.kind is Constraint else element
+        expr = _shown(element, selection.kind)
         stage = max(point.stage_of(expr), problem.stages(element))
         shown = tree.stages if by == "scenario" else stage
         node = tree.ancestors(shown, stage)
         part = {"stage": np.full(len(node), stage), "node": node, "probability": tree.probability(shown)}
-        part["value"] = point.by_node(np.nan if expr is None else expr, shown)
+        part["value"] = point.by_node(expr, shown)
         if with_duals:
             part["dual"] = (
                 problem.sign * duals[id(element)][node] if id(element) in duals else np.full(len(node), np.nan)
@@ -62,14 +62,25 @@ def selection_frame(answer: Answer, selection: Selection, by: str = "node") -> p
     ]
     columns: dict[str, Any] = {"name": pd.Series(names, dtype="str").to_numpy()[owner]}
     for place, title in enumerate(_index_titles(selection)):
-        columns[title] = pd.Series([key[place] if place < len(key) else None for key in selection.keys]).to_numpy()[
-            owner
-        ]
+        labels = [key[place] if place < len(key) else None for key in selection.keys]
+        mixed = len(set(map(type, labels))) > 1  # or 1 beside 2.5 would become 1.0
+        columns[title] = pd.Series(labels, dtype=object if mixed else None).to_numpy()[owner]
     if by == "scenario":
         columns["scenario"] = np.tile(scenario_labels(tree), len(counts))
     for key in ("stage", "node", "probability", "value", *(["dual"] if with_duals else [])):
         columns[key] = np.concatenate([part[key] for part in parts]) if parts else []
     return pd.DataFrame(columns)
+
+
+def _shown(element: Any, kind: Any) -> Any:
+    """What to evaluate for an element. One that was never given a value shows as NaN."""
+    if kind is Constraint:
+        return element.body
+    if kind in (Expression, Objective):
+        return np.nan if element.expr is None else element
+    if kind is Param and isinstance(getattr(element, "_value", element), str):
+        raise EmpError("a frame holds numbers, but that Param holds text")
+    return np.nan if element is None else element
 
 
 def scenario_labels(tree: Any) -> Any:
@@ -84,7 +95,10 @@ def _index_titles(selection: Selection) -> list[str]:
     if width and selection.components[0].dim():
         offset = width - selection.components[0].dim()
         for factor, at in index_sets(selection.components[0]):
-            named = factor.parent_block() is not None and factor.local_name.isidentifier()
+            block = factor.parent_block()
+            named = (
+                block is not None and block.component(factor.local_name) is factor and factor.local_name.isidentifier()
+            )
             if named and at.stop == at.start + 1 and factor.local_name not in (*titles, *_RESERVED):
                 titles[offset + at.start] = factor.local_name
     return titles

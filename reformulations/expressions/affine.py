@@ -50,6 +50,21 @@ def is_number(expr: Expr) -> bool:
     return expr.__class__ in native_types
 
 
+def _may_vary(expr: Expr) -> bool:
+    return expr.__class__ not in native_types and expr.is_potentially_variable()
+
+
+def _only_if(condition: Expr, holds: bool, form: Affine) -> Affine:
+    """The form where the condition has that truth, and 0 elsewhere, even if the form is undefined there."""
+
+    def guarded(datum: Expr) -> Expr:
+        return numeric.Expr_if(condition, *((datum, 0) if holds else (0, datum)))
+
+    coefficients = {key: guarded(coefficient) for key, coefficient in form.coefficients.items()}
+    nonlinear = [(guarded(factor), term) for factor, term in form.nonlinear]
+    return Affine(guarded(form.constant), coefficients, form.variables, nonlinear)
+
+
 class Splitter:
     """Makes Affine forms. Fixed Vars, and Params whose id is not in `random`, count as their values."""
 
@@ -59,6 +74,10 @@ class Splitter:
         self._evaluate = Evaluator(constant_value)
 
     def __call__(self, expr: Expr) -> Affine:
+        return self._form(expr)
+
+    def _form(self, expr: Expr) -> Affine:
+        # Recursion through __call__ would use the C stack, which a deep expression overflows.
         form = Affine()
         self._collect(expr, 1.0, form)
         return form
@@ -99,8 +118,14 @@ class Splitter:
         elif node.is_named_expression_type():
             if id(node) not in self._named:
                 (inner,) = arguments_of(node)
-                self._named[id(node)] = node, self(inner)
+                self._named[id(node)] = node, self._form(inner)
             form.add(self._named[id(node)][1], factor)
+        elif isinstance(node, numeric.ProductExpression) and not all(map(_may_vary, node.args)):
+            # Scaling on the way down keeps a long chain such as 0.9 * (0.9 * (...) + x) linear in time.
+            scale, scaled = reversed(node.args) if _may_vary(node.args[0]) else node.args
+            self._collect(scaled, factor * self.datum(scale), form)
+        elif isinstance(node, numeric.DivisionExpression) and is_number(node.args[1]) and node.args[1]:
+            self._collect(node.args[0], factor / node.args[1], form)
         else:
             parts = [self._part(argument) for argument in node.args]
             if all(part.is_constant for part in parts):
@@ -110,7 +135,7 @@ class Splitter:
 
     def _part(self, argument: Expr) -> Affine:
         if is_number(argument) or argument.is_numeric_type():
-            return self(argument)
+            return self._form(argument)
         # The condition of an Expr_if, which takes no arithmetic.
         if any(leaf.is_variable_type() and not leaf.fixed for leaf in leaves(argument).values()):
             return Affine(nonlinear=[(1.0, argument)])
@@ -134,8 +159,8 @@ class Splitter:
             if is_number(first.constant):
                 form.add(parts[1] if first.constant else last, factor)
             else:
-                form.add(parts[1], factor * numeric.Expr_if(node.args[0], 1, 0))
-                form.add(last, factor * numeric.Expr_if(node.args[0], 0, 1))
+                form.add(_only_if(node.args[0], True, parts[1]), factor)
+                form.add(_only_if(node.args[0], False, last), factor)
         else:
             return False
         return True

@@ -115,7 +115,12 @@ def arguments_of(node: Expr) -> Iterable[Expr]:
 
 def constant_value(leaf: Expr) -> float:
     """The number that a Param, a fixed Var or a unit stands for."""
-    number = leaf(exception=False)
+    try:
+        number = leaf(exception=False)
+    except ValueError:  # an immutable Param with no value
+        number = None
+    if number is None and leaf.is_variable_type():
+        raise Refusal(f"'{leaf.name}' has no value", "fix it at a number, or leave it free")
     if number is None:
         raise Refusal(f"'{leaf.name}' has no value", "give it one in the model, or with --set")
     try:

@@ -61,3 +61,58 @@ def test_a_name_that_means_nothing(names, text, words):
     with pytest.raises(EmpError) as caught:
         names.select(read_name(text, "test"))
     assert words in str(caught.value)
+
+
+def named(model, text):
+    return [element.index() for element in Names(model).select(read_name(text, "test")).elements]
+
+
+def test_a_range_follows_the_set_and_not_the_order_of_appearance():
+    m = pyo.ConcreteModel()
+    m.Month = pyo.Set(initialize=["jan", "feb", "mar", "apr"])
+    m.x = pyo.Var([("a", "mar"), ("b", "jan"), ("b", "apr")])
+    m.y = pyo.Var([("a", "late"), ("b", "early")])
+    assert named(m, "x[*,jan..mar]") == [("a", "mar"), ("b", "jan")]
+    with pytest.raises(EmpError, match="no ordered Set"):
+        named(m, "y[*,late..early]")
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"), [("x[11..1]", [11, 12, 1]), ("x[1..3]", [1, 7, 3]), ("x[2..11]", [11, 7, 3])]
+)
+def test_a_range_of_numbers_in_a_set_with_its_own_order(text, meant):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([11, 12, 1, 7, 3])
+    assert named(m, text) == meant
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("x[O'Hare]", "O'Hare"),
+        ("x[O\u2019Hare]", "O'Hare"),
+        ('x["d\u2019Or"]', "d\u2019Or"),
+        ("x[A\u2013B]", "A\u2013B"),
+        ("x[A-B]", "A-B"),
+        ("x(\u2018New\u00a0York\u2019)", "New York"),
+        ("x[\u22123]", -3),
+    ],
+)
+def test_labels_with_typography(text, meant):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(["O'Hare", "d\u2019Or", "A-B", "A\u2013B", "New York", -3])
+    assert named(m, text) == [meant]
+
+
+@pytest.mark.parametrize("text", ["x[1_2]", f"x[{2**53 + 1}]"])
+def test_a_label_is_not_taken_for_a_nearby_number(text):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([12, 2**53])
+    with pytest.raises(EmpError, match="no label"):
+        named(m, text)
+
+
+def test_a_sparse_param_does_not_grow():
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param([1, 2, 3], initialize={2: 5}, mutable=True)
+    assert (named(m, "d"), named(m, "d[*]"), len(m.d)) == ([2], [2], 1)

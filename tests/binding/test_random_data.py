@@ -63,3 +63,22 @@ def test_a_tree_too_large_to_list_is_refused_with_its_size():
     m.wanted.set_value(m.sales <= sum(m.extra.values()))
     message = refusal(m, "randvar extra discrete .5 0 .5 1 stage 2 sales", method="extensive")
     assert all(words in message for words in ("1.21e24 scenarios", "10,000,000", "sample", "sddp"))
+
+
+def test_a_branch_may_be_undefined_where_it_is_not_taken():
+    m = newsvendor()
+    m.share = pyo.Constraint(expr=pyo.Expr_if(m.demand >= 1, m.sales / m.demand, 0) <= 0.5)
+    assert solve(m, "randvar demand discrete .5 0 .5 20 stage 2 sales").objective == close(0.5 * 50 - 20)
+
+
+def test_a_long_chain_of_discounting():
+    m = newsvendor()
+    m.extra, worth = pyo.Var(range(3000), bounds=(0, 1)), 0
+    for extra in m.extra.values():
+        worth = 0.5 * (worth + extra)
+    m.profit.expr += worth
+    assert solve(m, "randvar demand discrete 1 10 stage 2 sales").objective == close(31)
+
+
+def test_commas_in_numbers_are_pointed_out():
+    assert "not 1,500" in refusal(newsvendor(), "randvar demand discrete 0.5 1,500 0.5 2,500")

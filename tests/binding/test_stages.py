@@ -1,5 +1,6 @@
 import pyomo.environ as pyo
 import pytest
+from pyomo.gdp import Disjunction
 
 from tests.support import NEWSVENDOR_INFO, close, newsvendor, refusal, solve
 
@@ -77,3 +78,46 @@ def test_a_block_is_staged_by_its_index():
 )
 def test_mistakes(text, words):
     assert words in refusal(newsvendor(), text)
+
+
+def test_the_variables_of_a_piecewise_follow_its_own():
+    m = newsvendor()
+    m.sales.setub(150)
+    m.revenue = pyo.Var()
+    m.curve = pyo.Piecewise(
+        m.revenue, m.sales, pw_pts=[0, 80, 150], f_rule=[0, 400, 890], pw_constr_type="EQ", pw_repn="CC"
+    )
+    m.profit.set_value(m.revenue - 2 * m.order)
+    result = solve(m, NEWSVENDOR_INFO + "stage 2 revenue")
+    assert (result.objective, result.values) == (close(0.3 * 300 + 0.4 * 540 + 0.3 * 890 - 300), {"order": close(150)})
+
+
+def test_the_variables_of_a_transformation_follow_their_rows():
+    m = newsvendor()
+    m.sales.setub(150)
+    m.lot = Disjunction(expr=[m.sales <= 10, m.sales >= 50])
+    pyo.TransformationFactory("gdp.hull").apply_to(m)
+    assert solve(m, NEWSVENDOR_INFO + "stage 2 lot").objective == close(240)
+
+
+def test_staging_a_block_leaves_what_it_only_refers_to():
+    m = newsvendor()
+    m.shop = pyo.Block()
+    m.shop.stock = pyo.Reference(m.order)
+    assert solve(m, NEWSVENDOR_INFO + "stage 2 shop").objective == close(240)
+
+
+def test_references_count_once():
+    m = newsvendor()
+    m.goal, m.row, m.unknown = pyo.Reference(m.profit), pyo.Reference(m.wanted), pyo.Reference(m.demand)
+    assert solve(m, NEWSVENDOR_INFO.replace("demand", "unknown")).objective == close(240)
+
+
+def test_stage_by_finds_the_set_inside_a_set_of_pairs():
+    m = pyo.ConcreteModel()
+    m.T, m.Plant = pyo.RangeSet(2), pyo.RangeSet(2)
+    m.Open = pyo.Set(within=m.Plant * m.T, initialize=[(2, 1), (1, 2)])
+    m.need, m.buy = pyo.Param(mutable=True), pyo.Var(m.Open, bounds=(0, None))
+    m.cover = pyo.Constraint(expr=sum(m.buy.values()) >= m.need)
+    m.cost = pyo.Objective(expr=m.buy[2, 1] + 1.5 * m.buy[1, 2])
+    assert solve(m, "randvar need discrete .5 2 .5 6 stage by T buy").values == {"buy[2,1]": close(2)}

@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -129,3 +130,78 @@ def test_pyomo_is_left_as_it_was(write):
     before = pyo.Param.construct
     refusal(write("1 / 0"))
     assert pyo.Param.construct is before
+
+
+def test_a_variable_fixed_at_a_random_start_is_warned_of(write):
+    (warning,) = solve(write(HEAD + BODY + "m.y = pyo.Var(initialize=m.d)\nm.y.fix()"), RANDOM).warnings
+    assert "model.py:7:1: warning: the value of the random d" in warning
+
+
+def test_a_read_is_remembered_through_a_clone(write):
+    assert "model.py:7" in solve(write(HEAD + BODY + "k = pyo.value(m.d)\nmodel = m.clone()"), RANDOM).warnings[0]
+
+
+def test_bounds_and_ranges_freeze_nothing(write):
+    text = "m.x.setub(m.d)\nm.r = pyo.Constraint(expr=(m.d - 1, m.x, m.d))\nm.s = pyo.Constraint(expr=m.x == m.d)"
+    assert solve(write(HEAD + BODY + text), RANDOM).warnings == []
+
+
+def test_an_error_in_the_standard_library_is_shown_at_the_users_line(write):
+    message = refusal(write("import json\njson.loads('{')"))
+    assert "model.py:2:1: error: JSONDecodeError" in message
+    assert "decoder.py" not in message
+
+
+def test_the_current_folder_is_put_back(write, tmp_path):
+    before = Path.cwd()
+    solve(write(HEAD + BODY + f"import os\nos.chdir({str(tmp_path)!r})"))
+    assert Path.cwd() == before
+
+
+def test_files_in_the_wrong_order(write):
+    assert "model first" in refusal(write(RANDOM, "emp.info"))
+
+
+PARTS = """def part():
+    b = pyo.ConcreteModel()
+    b.d = pyo.Param(initialize=1)
+    b.x = pyo.Var(bounds=(b.d, None))
+    return b
+model = m = pyo.ConcreteModel()
+m.d = pyo.Param(initialize=10)
+m.p, m.q = part(), part()
+m.o = pyo.Objective(expr=m.d + m.p.x + m.q.x)
+m.r = pyo.Reference(m.q.d)
+"""
+ASSIGNED = BODY.replace("initialize=3)", "mutable=True)\nm.d = 5") + "m.x.setlb(2 * pyo.value(m.d))"
+SPARSE = BODY + "m.e = pyo.Param([1, 2, 3], initialize={2: 1})\nm.o.expr += sum(m.e[i] for i in m.e)"
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "objective"),
+    [
+        (BODY.replace("initialize=3", ""), {"d": 4}, 4),
+        (BODY, {"d": True}, 1),
+        (BODY + "model = m.clone()", {"d": 4}, 4),
+        (ASSIGNED, {"d": 1}, 2),
+        (SPARSE, {"e": 5}, 8),
+        (SPARSE, {"e[3]": 5}, 9),
+        (PARTS, {"d": 20}, 22),
+        (PARTS, {"p.d": 5}, 16),
+        (PARTS, {"r": 5}, 16),
+        (PARTS.replace("m.p, m.q = part(), part()", "m.p = part()\nm.q = m.p.clone()"), {"q.d": 5}, 16),
+    ],
+)
+def test_an_override_reaches_just_what_it_names(write, text, settings, objective):
+    result = solve(write(HEAD + text), set=settings)
+    assert (result.objective, result.warnings) == (close(objective), [])
+
+
+def test_an_override_that_comes_too_late_is_refused(write):
+    path = write(HEAD + PARTS.replace("(b.d, None)", "(pyo.value(b.d), None)"))
+    assert "before it can be set" in refusal(path, set={"p.d": 5})
+
+
+def test_an_override_that_reaches_nothing_is_warned_of(write):
+    path = write(HEAD + BODY + "m.idle = pyo.Param(initialize=1, mutable=True)")
+    assert "'idle' is set, but nothing" in solve(path, set={"idle": 2}).warnings[0]

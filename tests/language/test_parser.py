@@ -3,6 +3,7 @@ import pytest
 import emp
 from emp.language import statements as st
 from emp.language.grammar import RULES
+from emp.language.parser import parse_file
 
 EVERY_FORM = """
 randvar d discrete 0.7 45, 3/10 -4.0E+1;
@@ -109,3 +110,32 @@ def test_an_error_is_marked_under_its_line():
         "     cvarup a b c d",
         "                  ^",
     ]
+
+
+@pytest.mark.parametrize("line", ["**** 2 ****", "**** ---- ****", "***** ...", "**** ****", "* 1,000 # it's"])
+def test_a_banner_is_a_comment(line):
+    assert len(emp.parse(f"{line}\nstage 2 x[1,000]\n{line}").statements) == 1
+
+
+def test_a_thousands_comma_is_not_read_as_an_outcome_of_probability_zero():
+    assert "write 1000000" in error_of("randvar d discrete 1 1,000,000")
+    assert emp.parse("randvar d discrete 0.5,100,0.5,200").statements[0].numbers.values.tolist() == [0.5, 100, 0.5, 200]
+
+
+def test_a_special_value_of_gams_is_named():
+    assert "write 0" in error_of("randvar d discrete 0.5 EPS 0.5 1")
+
+
+def test_apostrophes_in_labels_hide_no_comment():
+    (statement,) = emp.parse("stage 2 x[O'Hare] y # isn't max").statements
+    assert [str(name) for name in statement.names] == ["x[O'Hare]", "y"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_file_as_people_save_it(tmp_path, encoding, line_end):
+    lines = ["* max", "\t* min", "randvar\u00a0d(\u2018S\u00e3o Paulo\u2019)\tdiscrete 1 \u20135", ""]
+    (tmp_path / "emp.info").write_bytes(line_end.join(lines).encode(encoding))
+    (statement,) = parse_file(tmp_path / "emp.info").statements
+    assert statement.names[0].parts[0].indices == (st.Label("S\u00e3o Paulo", True),)
+    assert (statement.numbers.values.tolist(), statement.span.line) == ([1, -5], 3)

@@ -1,12 +1,105 @@
-"""The extensive form of any core, as a Pyomo model, on a solver that Pyomo knows."""
+"""The extensive form of any core, as a Pyomo model, on the solver that suits it."""
 
 from __future__ import annotations
 
-from emp.errors import EmpError
+import math
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from emp.errors import warning_text
 from emp.options import Options
+from emp.solvers.classes import ProblemClass
+from emp.solvers.clock import Clock
+from emp.solvers.general import ModelSolution, choose_solver, solve_model
+from emp.solvers.outcome import Outcome
 from emp.solvers.plan import Plan
+from emp.solvers.program import Program, Relation
+from emp.solvers.routes import route_for
 from reformulations.core import Core
+from reformulations.expressions.affine import Affine, is_number
+from reformulations.expressions.curvature import Shapes, own_bounds
+from reformulations.expressions.evaluation import Expr
+from reformulations.expressions.intervals import Interval
+from reformulations.stochastic.extensive import ExtensiveForm, require_expandable
+
+_QUICK_TO_EXPAND = 2_000  # variables and rows
 
 
-def plan_expanded(core: Core, options: Options) -> Plan:
-    raise EmpError("only linear models on HiGHS are supported yet")
+def plan_expanded(core: Core, options: Options, prove: bool = False) -> Plan:
+    """With `prove`, only the clock limits the search for a global proof."""
+    require_expandable(core)
+    size, expansion = sum(core.expanded_size()), cache(lambda: ExtensiveForm(core))
+    # A large tree is judged by its core. That only words the plan: the run judges the expansion itself.
+    if size <= _QUICK_TO_EXPAND:
+        route = choose_solver(expansion().block, options, prove=prove, name_of=partial(_users_name, expansion()))
+    else:
+        route = route_for(_class_of_core(core), options, prove, size)
+
+    def run(clock: Clock, tight: bool) -> Outcome:
+        with clock.phase("build"):
+            form = expansion()
+        with clock.phase("solve"):
+            names = partial(_users_name, form)
+            return _outcome(solve_model(form.block, options, clock, tight=tight, prove=prove, name_of=names), form)
+
+    return Plan("extensive", route.solver, route.reasons, run)
+
+
+def _users_name(form: ExtensiveForm, copy: Any) -> str:
+    columns = ((form.core.columns[key], copies) for key, copies in form.copies.items())
+    for original, copies in (*columns, *form.constraints.items()):
+        if any(other is copy for other in copies):
+            return str(original.name)
+    return str(copy.parent_component().name)
+
+
+def _outcome(solution: ModelSolution, form: ExtensiveForm) -> Outcome:
+    core = form.core
+    objective, bound = (None if value is None else core.sign * value for value in (solution.objective, solution.bound))
+    outcome = Outcome(solution.status, "extensive", solution.solver, objective=objective, bound=bound)
+    if solution.message:
+        outcome.warnings.append(warning_text(solution.message))
+    if solution.has_point:
+        outcome.point = form.point()
+    for row, copies in form.constraints.items() if solution.duals else ():
+        if not row.role:
+            duals = np.array([solution.duals.get(id(copy), 0.0) for copy in copies])
+            outcome.duals[id(row.source)] = core.sign * duals / core.tree.probability(row.stage)
+    return outcome
+
+
+def _class_of_core(core: Core) -> ProblemClass:
+    """The class of the core as if it had one scenario, in which each random Param may take any of its values."""
+    ranges = {}
+    for key, element in core.random.items():
+        values = core.tree.marginal([element]).values(element, core.tree.stage_of(element))
+        ranges[key] = float(values.min()), float(values.max())
+    data = Shapes(bounds=lambda leaf: ranges.get(id(leaf)) or own_bounds(leaf))
+
+    def extent(datum: Expr, open_end: float) -> Interval:
+        return (open_end, open_end) if datum is None else data(datum).values
+
+    rows = []
+    for row in core.rows:
+        form, lower, upper = core.form(row), extent(row.lower, -math.inf)[0], extent(row.upper, math.inf)[1]
+        if row.is_equality and not is_number(row.lower):
+            form, lower, upper = (
+                Affine(form.constant - row.lower, form.coefficients, form.variables, form.nonlinear),
+                0,
+                0,
+            )
+        rows.append(Relation(lower, form, upper, row))
+    rows += [Relation(0, core.split(mean.expr - mean.var), 0, core.columns[id(mean.var)]) for mean in core.expectations]
+    columns = list(core.columns.values())
+    program = Program(
+        [column.var for column in columns],
+        np.array([extent(column.lower, -math.inf)[0] for column in columns]),
+        np.array([extent(column.upper, math.inf)[1] for column in columns]),
+        np.array([column.integer for column in columns], dtype=bool),
+        core.split(core.total_objective),
+        rows,
+        [(ordered.level, []) for ordered in core.ordered_sets if len(ordered.members) > ordered.level],
+    )
+    return ProblemClass(program, ranges)

@@ -15,13 +15,15 @@ from pyscipopt.scip import Expr, ExprCons, Term
 
 from emp.errors import EmpError, suggestion
 from emp.options import Options
+from emp.solvers import highs
 from emp.solvers.clock import Clock
 from emp.solvers.logs import solver_output
 from emp.solvers.outcome import Solution
 from reformulations.stochastic.matrices import Matrices
+from reformulations.stochastic.tree import Floats
 
 HUGE = 1e20  # from here on SCIP reads a number as infinite
-NO_OPTIMUM = ("infeasible", "unbounded", "inforunbd")
+FLOORS = (-1e6, -1e9, -1e12, -1e15)  # for an objective that may be unbounded, tried in turn
 _SWITCHES = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
 
 
@@ -33,7 +35,8 @@ def new_scip(options: Options, tight: bool = False, settings: Mapping[str, Any] 
     ours = {"limits/gap": options.gap / 2, "limits/absgap": min(options.gap, 1e-6) / 2}
     if tight:
         ours["numerics/feastol"] = 1e-9
-    for name, value in {**ours, **(settings or {}), **options.options}.items():
+    scip.setParams({**ours, **(settings or {})})
+    for name, value in options.options.items():
         _set_parameter(scip, name, value, options.verbose)
     return scip
 
@@ -47,14 +50,10 @@ def _set_parameter(scip: Any, name: str, value: Any, verbose: bool) -> None:
         given = _SWITCHES[str(value).lower()] if isinstance(present, bool) else value
         if type(present) is int and float(value) != int(float(value)):
             raise ValueError(value)
-        with solver_output(verbose, mute=not name.startswith(("limits/", "numerics/")) or not _is_plain(value)):
+        with solver_output(verbose, mute=True):
             scip.setParam(name, given)
     except (KeyError, ValueError, TypeError, OverflowError):
         raise EmpError(f"SCIP does not accept {value!r} for its option '{name}'") from None
-
-
-def _is_plain(value: Any) -> bool:
-    return isinstance(value, int | float) and 0 <= value < HUGE
 
 
 def run(scip: Any, options: Options, clock: Clock, mute: bool = False) -> str:
@@ -80,10 +79,10 @@ def run(scip: Any, options: Options, clock: Clock, mute: bool = False) -> str:
 
 
 def read(scip: Any, status: str, variables: Sequence[Any], options: Options, clock: Clock) -> Solution:
-    """The best point and bound, after any status but those of NO_OPTIMUM."""
+    """The best point and bound."""
     proved = status == "optimal" or (status == "gaplimit" and not {"limits/gap", "limits/absgap"} & {*options.options})
     message = "" if proved else clock.reason if clock.stopped else f"SCIP stopped: {status}"
-    bound = None if status == "error" or abs(scip.getDualbound()) >= HUGE else float(scip.getDualbound())
+    bound = None if status == "error" or abs(scip.getDualbound()) >= HUGE / 10 else float(scip.getDualbound())
     if not scip.getNSols():
         return Solution("unsolved", bound=bound, message=message)
     best = scip.getBestSol()
@@ -122,25 +121,76 @@ def solve_matrices(matrices: Matrices, options: Options, clock: Clock, tight: bo
         return Solution("infeasible")
     if (largest := max(np.abs(part).max(initial=0) for part in (matrices.cost, matrices.entries))) >= HUGE:
         raise EmpError(f"a coefficient is {largest:g}, which SCIP takes for infinite", hint="rescale the model")
-    scip = new_scip(options, tight)
-    variables = _add_matrices(scip, matrices, clock)
-    _add_ordered_sets(scip, matrices, variables)
-    status = run(scip, options, clock, mute=tight)
-    if status not in NO_OPTIMUM:
-        return read(scip, status, variables, options, clock)
+    if not _relaxation_may_be_unbounded(matrices, options, clock):
+        return _solve_above(-math.inf, matrices, options, clock, tight)
+    # Under an unbounded relaxation SCIP drops nodes, and calls a point optimal that is not. A floor prevents that.
+    unit = float(np.abs(matrices.cost).max())
+    for floor in FLOORS:
+        solution = _solve_above(floor * unit + matrices.offset, matrices, options, clock, tight)
+        if solution.status != "optimal" or solution.bound is not None:
+            return solution
+        if floor == FLOORS[0] and _has_falling_ray(matrices, options, clock):
+            return Solution("unbounded")
+    return replace(solution, status="feasible", message="the objective goes beyond the numbers that SCIP can handle")
+
+
+def _relaxation_may_be_unbounded(matrices: Matrices, options: Options, clock: Clock) -> bool:
     falling = np.where(matrices.cost > 0, matrices.lower, np.where(matrices.cost < 0, matrices.upper, 0))
-    if np.isfinite(falling).all():
+    if (np.abs(falling) < HUGE).all():
+        return False
+    relaxed = replace(matrices, integer=np.zeros_like(matrices.integer), ordered_sets=[])
+    return highs.solve_matrices(relaxed, Options(gap=options.gap), clock).status not in ("optimal", "infeasible")
+
+
+def _solve_above(floor: float, matrices: Matrices, options: Options, clock: Clock, tight: bool) -> Solution:
+    """Minimise the greater of the objective and `floor`. There is no bound if the floor is reached."""
+    scip = new_scip(options, tight)
+    is_floored = floor > -math.inf
+    variables = _add_matrices(scip, replace(matrices, cost=matrices.cost * (not is_floored)))
+    scip.addObjoffset(matrices.offset)
+    if is_floored:
+        level = add_variable(scip, floor - matrices.offset, math.inf, False, 1.0)
+        add_row(scip, _weighted(matrices.cost, variables) - level, -math.inf, 0.0)
+    _add_ordered_sets(scip, matrices, variables)
+    status = run(scip, options, clock, mute=tight or is_floored)
+    if status in ("infeasible", "inforunbd"):
         return Solution("infeasible")
-    anything = solve_matrices(replace(matrices, cost=np.zeros_like(matrices.cost)), options, clock, tight)
-    if anything.status != "optimal":
-        return Solution("infeasible" if anything.status == "infeasible" else "unsolved", message=anything.message)
-    return Solution("unbounded")
+    solution = above_floor(read(scip, status, variables, options, clock), floor)
+    if solution.x is not None:
+        solution.objective = float(matrices.cost @ solution.x) + matrices.offset
+    return solution
 
 
-def _add_matrices(scip: Any, matrices: Matrices, clock: Clock) -> list[Any]:
+def above_floor(solution: Solution, floor: float) -> Solution:
+    is_at_floor = solution.bound is not None and solution.bound <= floor + 1e-3 * min(abs(floor), HUGE)
+    return replace(solution, bound=None) if is_at_floor else solution
+
+
+def _has_falling_ray(matrices: Matrices, options: Options, clock: Clock) -> bool:
+    """Whether some feasible x has a direction d that lowers the cost for ever, with |x| + |d| in the ordered sets."""
+    scip = new_scip(Options(verbose=options.verbose), tight=True)
+    point = _add_matrices(scip, replace(matrices, cost=np.zeros_like(matrices.cost)))
+    sides = {name: getattr(matrices, name) for name in ("lower", "upper", "row_lower", "row_upper")}
+    cone = {name: np.where(np.abs(side) < HUGE, 0.0, side) for name, side in sides.items()}
+    ray = _add_matrices(
+        scip, replace(matrices, cost=np.zeros_like(matrices.cost), integer=np.zeros_like(matrices.integer), **cone)
+    )
+    add_row(scip, _weighted(matrices.cost / np.abs(matrices.cost).max(), ray), -math.inf, -1.0)
+    sizes = [add_variable(scip, 0.0, math.inf, False) for _ in point]
+    for k in {k for _, table in matrices.ordered_sets for k in table.ravel().tolist()}:
+        for part in (point[k], -point[k], ray[k], -ray[k]):
+            add_row(scip, part - sizes[k], -math.inf, 0.0)
+    _add_ordered_sets(scip, matrices, sizes)
+    return run(scip, options, clock, mute=True) == "optimal"
+
+
+def _weighted(weights: Floats, variables: list[Any]) -> Any:
+    return Expr({Term(var): weight for weight, var in zip(weights.tolist(), variables, strict=True) if weight})
+
+
+def _add_matrices(scip: Any, matrices: Matrices) -> list[Any]:
     columns = (matrices.lower, matrices.upper, matrices.integer, matrices.cost)
     variables = [add_variable(scip, *column) for column in zip(*(part.tolist() for part in columns), strict=True)]
-    scip.addObjoffset(matrices.offset)
     terms = [Term(var) for var in variables]
     starts, held, entries = matrices.starts.tolist(), matrices.columns.tolist(), matrices.entries.tolist()
     sides = zip(starts[:-1], starts[1:], matrices.row_lower.tolist(), matrices.row_upper.tolist(), strict=True)

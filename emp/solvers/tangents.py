@@ -1,0 +1,68 @@
+"""Prove a smooth problem infeasible by linear programs. A local solver that gets stuck has proved nothing.
+
+A convex function lies above its tangents. So every feasible point meets the tangents, taken anywhere, to the convex
+sides of the rows; and if no point meets them all, there is none. Each round adds those at the last round's point.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from emp.options import Options
+from emp.solvers import highs
+from emp.solvers.classes import ProblemClass
+from emp.solvers.clock import Clock
+from emp.solvers.smooth import Smooth
+from reformulations.stochastic.matrices import Matrices
+from reformulations.stochastic.tree import Floats
+
+_ROUNDS = 20
+
+
+def is_proved_infeasible(kind: ProblemClass, smooth: Smooth, clock: Clock, x: Floats) -> bool:
+    rows = kind.program.rows
+    is_linear = np.array([not row.form.nonlinear for row in rows], dtype=bool)
+    convex = np.array([kind.curvature(row.form).is_convex for row in rows], dtype=bool) & ~is_linear
+    concave = np.array([kind.curvature(row.form).is_concave for row in rows], dtype=bool) & ~is_linear
+    outer = replace(
+        smooth.linear,
+        cost=np.zeros(len(x)),
+        row_lower=np.where(is_linear, smooth.linear.row_lower, -math.inf),
+        row_upper=np.where(is_linear, smooth.linear.row_upper, math.inf),
+    )
+    x = np.clip(np.where(np.isfinite(x), x, 0.0), smooth.lower, smooth.upper)
+    for _ in range(_ROUNDS):
+        outer = _with_tangents(outer, smooth, x, convex, concave)
+        found = highs.solve_matrices(outer, Options(), clock)
+        if found.x is None or np.array_equal(found.x, x) or clock.stopped:
+            return found.status == "infeasible"
+        x = np.clip(found.x, smooth.lower, smooth.upper)
+    return False
+
+
+def _with_tangents(outer: Matrices, smooth: Smooth, x: Floats, convex: Floats, concave: Floats) -> Matrices:
+    slopes, count = np.asarray(smooth.tape.jacobian(x)), len(convex)
+    with np.errstate(all="ignore"):
+        terms = slopes * x[smooth.columns]
+        constants = smooth.tape.constraints(x) - np.bincount(smooth.rows, terms, count)
+        sizes = np.abs(constants) + np.bincount(smooth.rows, np.abs(terms) + np.abs(slopes), count)
+        slack = 1e-7 * np.maximum(1.0, sizes)
+        lower = np.where(concave, smooth.row_lower - constants - slack, -math.inf)
+        upper = np.where(convex, smooth.row_upper - constants + slack, math.inf)
+    # HiGHS would drop a tiny slope, and the tangent would then cut too deep.
+    has_tiny = np.bincount(smooth.rows, (slopes != 0) & (np.abs(slopes) < 1e-9), count) > 0
+    is_kept = (sizes < 1e12) & ~has_tiny & (np.isfinite(lower) | np.isfinite(upper))
+    order = np.argsort(smooth.rows, kind="stable")
+    order = order[is_kept[smooth.rows[order]]]
+    ends = np.cumsum(np.bincount(smooth.rows, minlength=count)[is_kept])
+    return replace(
+        outer,
+        row_lower=np.concatenate([outer.row_lower, lower[is_kept]]),
+        row_upper=np.concatenate([outer.row_upper, upper[is_kept]]),
+        starts=np.concatenate([outer.starts, outer.starts[-1] + ends]),
+        columns=np.concatenate([outer.columns, smooth.columns[order]]),
+        entries=np.concatenate([outer.entries, slopes[order]]),
+    )

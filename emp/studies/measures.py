@@ -13,9 +13,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from emp.errors import EmpError, warning_text
-from emp.language.statements import Statement
+from emp.errors import EmpError, span_of, warning_text
 from emp.options import Options
 from emp.problem import Problem
 from emp.results.result import Result
@@ -27,7 +27,6 @@ from emp.studies.spanning import recording_variables, summaries_of, without_summ
 from reformulations.errors import Refusal
 from reformulations.stochastic.derived_trees import mean_value_tree
 
-_AGENT_KEYWORDS = ("vi", "qvi", "equilibrium", "bilevel", "dualequ")
 _ROUNDING = 1e-10
 _SLACK = 1e-5  # by how much two proved optima may be out of order, beyond the gap
 
@@ -50,8 +49,8 @@ class _Study:
         self.local: list[str] = []
         self.warnings: list[str] = []
 
-    def warn(self, message: str, statement: Statement | None = None) -> None:
-        self.warnings.append(warning_text(message, statement and statement.span))
+    def warn(self, message: str, origin: object = None) -> None:
+        self.warnings.append(warning_text(message, origin))
 
     def run(self) -> None:
         answer, problem = self.answer, self.problem
@@ -62,9 +61,8 @@ class _Study:
             self.record("rp", Optimum(answer.status, answer.objective))
         else:
             self.warn(f"rp, evpi and vss are null, since the status is '{answer.status}'")
-        if agents := next((s for s in problem.statements if s.keyword in _AGENT_KEYWORDS), None):
-            reason = f"they compare one decision maker's optima, and '{agents.span.text}' brings in others"
-            self.warn(f"ws, ev, eev, evpi and vss are null: {reason}", agents)
+        if problem.has_agents:
+            self.warn("ws, ev, eev, evpi and vss are null: they are not defined for a problem with agents")
             return
         if problem.tree.scenarios == 1:
             self.values.update(dict.fromkeys(("ws", "ev", "eev"), self.values["rp"]))
@@ -87,16 +85,16 @@ class _Study:
             held = replace(problem, decided=decided | problem.decided)
             subject = "with stage 1 held at the mean-value solution, the problem"
             self.attempt("eev", "eev and vss", subject, lambda: optimum_given_decisions(held, self.options, self.clock))
-        if isinstance(plain, Statement):
-            reason = f"'{plain.span.text}' ties the scenarios together, so none has an optimum of its own"
-            self.warn(f"ws and evpi are null: {reason}", plain)
+        if not isinstance(plain, Problem):
+            span = span_of(plain.origin)
+            reason = (
+                f"'{span.text if span else plain.name}' ties the scenarios together, so none has an optimum of its own"
+            )
+            self.warn(f"ws and evpi are null: {reason}", span)
             return
         self.progress("measures: solving each scenario with hindsight")
-        branches = self.answer.outcome.solver == "scip" or any(c.integer for c in self.answer.core.columns.values())
-        subject = "with hindsight, the problem"
-        self.attempt(
-            "ws", "ws and evpi", subject, lambda: optimum_with_hindsight(plain, self.options, self.clock, branches)
-        )
+        hindsight = partial(optimum_with_hindsight, plain, self.options, self.clock, self.answer)
+        self.attempt("ws", "ws and evpi", "with hindsight, the problem", hindsight)
 
     def mean_value_answer(self, problem: Problem) -> Answer | None:
         answers: list[Answer] = []

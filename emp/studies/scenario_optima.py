@@ -17,7 +17,7 @@ from emp.solvers import highs
 from emp.solvers.by_scenario import solve_by_scenario
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES, Outcome, point_of
-from emp.solving import solve_problem
+from emp.solving import Answer, solve_problem
 from reformulations.core import Core
 from reformulations.errors import TooLarge, count_text
 from reformulations.stochastic.derived_trees import fan, scenario_values
@@ -58,8 +58,8 @@ def optimum_given_decisions(problem: Problem, options: Options, clock: Clock) ->
     return _compiled_optimum(problem, options, clock) or whole_optimum(problem, options, clock)
 
 
-def optimum_with_hindsight(problem: Problem, options: Options, clock: Clock, branches: bool) -> Optimum:
-    """`branches` says that the solver uses branch and bound, whose work grows exponentially with a batch's size."""
+def optimum_with_hindsight(problem: Problem, options: Options, clock: Clock, whole: Answer) -> Optimum:
+    """`whole` is the answer without hindsight, which shows how hard a nonlinear problem is."""
     tree = problem.tree
     tree.require_listable()
     _require_room(tree, len(problem.inventory.variables))
@@ -71,8 +71,10 @@ def optimum_with_hindsight(problem: Problem, options: Options, clock: Clock, bra
     found = _compiled_optimum(problem, options, clock)
     if found is not None:
         return found
+    # The work of branch and bound grows exponentially with the size of a batch.
+    branches = whole.outcome.solver == "scip" or any(column.integer for column in whole.core.columns.values())
     size = 1 if branches else max(1, _BATCH_VARIABLES // max(1, len(problem.inventory.variables)))
-    return _batched_optimum(problem, options, clock, size)
+    return _batched_optimum(problem, options, clock, size, provable=whole.status == "optimal")
 
 
 def _require_room(tree: ScenarioTree, width: int) -> None:
@@ -125,7 +127,7 @@ def _falls_apart(problem: Problem, core: Core, program: LinearProgram) -> bool:
     return all(id(columns[k].var) in given for k in linking_columns(program))
 
 
-def _batched_optimum(problem: Problem, options: Options, clock: Clock, size: int) -> Optimum:
+def _batched_optimum(problem: Problem, options: Options, clock: Clock, size: int, provable: bool) -> Optimum:
     tree = problem.tree
     values, first, group = np.unique(scenario_values(tree), axis=0, return_index=True, return_inverse=True)
     probability = np.bincount(group.ravel(), tree.probability(tree.stages))
@@ -136,7 +138,7 @@ def _batched_optimum(problem: Problem, options: Options, clock: Clock, size: int
             return Optimum("unsolved")
         batch = batches.pop()
         found = whole_optimum(problem.on_tree(fan(tree, values[batch], probability[batch])), options, clock)
-        if found.value is not None:
+        if found.value is not None and (found.status == "optimal" or len(batch) == 1 or not provable):
             total += float(probability[batch].sum()) * found.value
             status = status if found.status == "optimal" else found.status
         elif len(batch) == 1:

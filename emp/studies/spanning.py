@@ -3,88 +3,63 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
-from pyomo.core import Objective, Var, value
+from pyomo.core import Objective, value
 from pyomo.core.expr.visitor import replace_expressions
 
-from emp.binding.context import Binding
-from emp.binding.keywords import KEYWORDS
-from emp.binding.names import pair_by_index
-from emp.language.statements import Chance, Listing, Name, Statement
 from emp.problem import Problem
 from reformulations.expressions.affine import Splitter, is_number
 from reformulations.expressions.evaluation import Expr, leaves
+from reformulations.stochastic.chance import ChanceConstraint
+from reformulations.stochastic.risk import Measure
 
-_RISK_KEYWORDS = ("expectedvalue", "cvarup", "cvarlo", "cvar", "varup", "varlo", "var")
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """A figure over all scenarios. `of` is what a risk statement measures, and `result` the Var that receives it."""
-
-    statement: Statement
-    of: Expr = None
-    result: Any = None
+Summary: TypeAlias = Measure | ChanceConstraint  # each is about all the scenarios at once
 
 
 def summaries_of(problem: Problem) -> list[Summary]:
-    binding, summaries = Binding(problem.model), []
-    for statement in problem.statements:
-        if isinstance(statement, Chance):
-            last = statement.items[-1]
-            named = binding.select(last) if isinstance(last, Name) else None
-            results = named.elements if named is not None and named.kind is Var else [None]
-            summaries += [Summary(statement, result=result) for result in results]
-        elif isinstance(statement, Listing) and statement.keyword in _RISK_KEYWORDS:
-            if len(statement.names) < 2:
-                summaries.append(Summary(statement))
-                continue
-            of, results = (binding.select(name) for name in statement.names[:2])
-            partners = pair_by_index(results, of)
-            summaries += [
-                Summary(statement, of.elements[k], r) for k, r in zip(partners, results.elements, strict=True)
-            ]
-    return summaries
+    return [*problem.specs_of(ChanceConstraint), *problem.specs_of(Measure)]
 
 
-def without_summaries(problem: Problem, summaries: list[Summary]) -> Problem | Statement:
-    """An equivalent problem that has none of them, or else a statement that makes a difference.
+def without_summaries(problem: Problem, summaries: list[Summary]) -> Problem | Summary:
+    """An equivalent problem that has none of them, or else one that makes a difference.
 
     A result that nothing uses or limits is only a report. A mean that the objective takes with a fixed coefficient
     can be replaced there by what it is the mean of, since the objective's own mean is optimised.
     """
     if not summaries:
         return problem
+    measures = [s for s in summaries if isinstance(s, Measure) and s.subject is not None]
+    if len(measures) < len(summaries):
+        return next(summary for summary in summaries if not isinstance(summary, Measure) or summary.subject is None)
     form = Splitter(problem.random)(0.0 if problem.objective is None else problem.objective.expr)
-    used = set(leaves(*(s.of for s in summaries if s.of is not None), *(term for _, term in form.nonlinear)))
+    used = set(leaves(*(measure.subject for measure in measures), *(term for _, term in form.nonlinear)))
     used.update(*(held for key, held in problem.inventory.uses.items() if key != id(problem.objective)))
     folded = {}
-    for summary in summaries:
-        key = id(summary.result)
-        if summary.of is None or key in used or key in problem.decided or _is_limited(summary, problem):
-            return summary.statement
+    for measure in measures:
+        key = id(measure.result)
+        if key in used or key in problem.decided or _is_limited(measure, problem):
+            return measure
         if key in form.coefficients:
-            if summary.statement.keyword != "expectedvalue" or not is_number(form.coefficients[key]):
-                return summary.statement
-            folded[key] = summary.of
+            if measure.kind != "expectedvalue" or not is_number(form.coefficients[key]):
+                return measure
+            folded[key] = measure.subject
     objective = problem.objective
     if folded:
         objective = Objective(expr=replace_expressions(objective.expr, folded), sense=objective.sense)
         objective.construct()
-    passes = {KEYWORDS[summary.statement.keyword].rewrite for summary in summaries}
-    specs = {step: held for step, held in problem.specs.items() if step not in passes}
+    specs = {step: held for step, held in problem.specs.items() if not isinstance(held[0], Measure)}
     return replace(problem, objective=objective, specs=specs)
 
 
-def _is_limited(summary: Summary, problem: Problem) -> bool:
+def _is_limited(measure: Measure, problem: Problem) -> bool:
     """Whether the result's domain or bounds can cut off a value that the measure could have."""
-    if summary.result.fixed or not summary.result.is_continuous():
+    if measure.result.fixed or not measure.result.is_continuous():
         return True
-    if any(key in problem.random for key in leaves(summary.result.lower, summary.result.upper)):
+    if any(key in problem.random for key in leaves(measure.result.lower, measure.result.upper)):
         return True
-    (least, most), (lower, upper) = _range(summary.of, problem), _range(summary.result, problem)
+    (least, most), (lower, upper) = _range(measure.subject, problem), _range(measure.result, problem)
     return least < lower or most > upper
 
 

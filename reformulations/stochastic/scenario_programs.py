@@ -86,7 +86,7 @@ class ScenarioPrograms:
     def is_discrete(self, x: Floats) -> NDArray[np.bool_]:
         """Whether each `x[scenario]` is integral where it must be, and keeps to the ordered sets."""
         whole = x[:, self.integer]
-        holds = (np.abs(whole - np.round(whole)) <= 1e-9).all(axis=1)
+        holds = np.asarray((np.abs(whole - np.round(whole)) <= 1e-9).all(axis=1))
         for level, members in self.ordered_sets:
             used = x[:, members] != 0
             if len(members) > level:

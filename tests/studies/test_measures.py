@@ -261,6 +261,40 @@ def test_a_selector_in_stage_one_is_held():
     assert "infeasible" in warned
 
 
+def tracking(cost):
+    m = pyo.ConcreteModel()
+    m.target = pyo.Param(initialize=0, mutable=True)
+    m.aim = pyo.Var(bounds=(-10, 10))
+    m.miss = pyo.Var(bounds=(-20, 20))
+    m.off = pyo.Constraint(expr=m.miss == m.aim - m.target)
+    m.cost = pyo.Objective(expr=cost(m))
+    return m
+
+
+TARGETS = "randvar target discrete 0.25 -1 0.5 -1 0.25 3  stage 2 target miss"
+
+
+def test_a_convex_problem():
+    """The best aim is log(E[exp(target)] / E[exp(-target)]) / 2, and with hindsight the target itself."""
+    measures, warned = measured(tracking(lambda m: pyo.exp(m.miss) + pyo.exp(-m.miss)), TARGETS)
+    up, down = (0.75 * np.exp(-sign) + 0.25 * np.exp(3 * sign) for sign in (1, -1))
+    rp, eev = 2 * np.sqrt(up * down), up + down
+    assert_measures(measures, {"rp": rp, "ws": 2, "ev": 2, "eev": eev, "evpi": rp - 2, "vss": eev - rp}, 1e-5)
+    assert not warned
+
+
+def test_a_nonconvex_problem_is_solved_globally():
+    measures, warned = measured(tracking(lambda m: m.aim - m.miss**2), TARGETS)
+    ws = 0.75 * (10 - 11**2) + 0.25 * (-10 - 13**2)
+    assert_measures(measures, {"rp": -113, "ws": ws, "ev": -110, "eev": -113, "evpi": -113 - ws, "vss": 0}, 1e-5)
+    assert not warned
+
+
+def test_local_optima_are_named():
+    _, warned = measured(tracking(lambda m: (m.miss**2 - 1) ** 2 + m.aim), TARGETS, solver="pounce")
+    assert "rest on local optima (rp, ev" in warned
+
+
 def measured_afterwards(answer, clock):
     result = result_of(answer)
     add_measures(result, answer, Options(), clock)

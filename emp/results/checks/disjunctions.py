@@ -20,7 +20,7 @@ def check_choices(audit: Audit, specs: Sequence[Choice]) -> None:
     places: dict[int, str] = {}
     for choice in specs:
         if id(choice.origin) not in places:
-            places[id(choice.origin)] = span.place if (span := span_of(choice.origin)) else "disjunction"
+            places[id(choice.origin)] = f"line {span.line}" if (span := span_of(choice.origin)) else "disjunction"
         index = f"[{','.join(map(str, choice.index))}]" if choice.index else ""
         _check(audit, choice, places[id(choice.origin)] + index)
     audit.checked.append("each disjunction's selected term")

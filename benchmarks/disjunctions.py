@@ -1,0 +1,74 @@
+"""Everything before the solver, for many disjunctions, against the same model in pyomo.gdp."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.gdp import Disjunction
+
+import emp
+from benchmarks.timing import fastest, report
+from emp.options import Options
+from emp.preparation import prepared
+from emp.rewriting import rewrite
+from reformulations.stochastic.linear_program import compile_core
+from reformulations.stochastic.matrices import tile
+
+
+def units(count: int) -> Any:
+    m = pyo.ConcreteModel()
+    m.Units = pyo.RangeSet(count)
+    m.output = pyo.Var(m.Units, bounds=(0, 100))
+    m.fuel = pyo.Var(m.Units, bounds=(0, 500))
+    m.demand = pyo.Constraint(expr=sum(m.output.values()) >= 40 * count)
+    m.cost = pyo.Objective(expr=sum(m.fuel.values()))
+    return m
+
+
+def running(m: Any, u: int) -> Any:
+    return m.fuel[u] >= 20 + (1 + u % 3) * m.output[u]
+
+
+def stable(m: Any, u: int) -> Any:
+    return m.output[u] >= 10 + u % 7
+
+
+def off(m: Any, u: int) -> Any:
+    return m.output[u] <= 0
+
+
+def annotated(count: int, method: str) -> tuple[Any, emp.Annotations]:
+    m = units(count)
+    m.running, m.stable, m.off = (pyo.Constraint(m.Units, rule=rule) for rule in (running, stable, off))
+    return m, emp.parse(f"disjunction {method} * running stable else off")
+
+
+def to_matrices(count: int, method: str) -> None:
+    with prepared(*annotated(count, method), Options()) as problem:
+        tile(compile_core(rewrite(problem)), problem.tree)
+
+
+def with_gdp(count: int, transformation: str) -> None:
+    """Built and transformed, but not yet handed to a solver, which is one step less than ours."""
+    m = units(count)
+    m.state = Disjunction(m.Units, rule=lambda m, u: [[running(m, u), stable(m, u)], [off(m, u)]])
+    pyo.TransformationFactory(transformation).apply_to(m)
+
+
+def main() -> None:
+    for method, transformation in (("bigM", "gdp.bigm"), ("chull", "gdp.hull")):
+        small, ours = (fastest(partial(to_matrices, count, method))[0] for count in (1_000, 10_000))
+        theirs, _ = fastest(partial(with_gdp, 10_000, transformation), 2)
+        report(
+            f"10,000 disjunctions, {method}",
+            f"{ours:.2f} s, {transformation} {theirs:.2f} s",
+            ours / theirs,
+            "at most 1.2",
+        )
+        report("  growth from 1,000", f"{small:.3f} s, then {ours:.2f} s", ours / small, "linear, so about 10")
+
+
+if __name__ == "__main__":
+    main()

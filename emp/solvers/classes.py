@@ -142,19 +142,19 @@ class ProblemClass:
         dropped, the variables in f may qualify in their turn.
         """
         objections: Counter[tuple[int, int]] = Counter()  # (id of a variable, a direction) -> how many sides mind it
-        equalities: dict[int, list[Relation]] = defaultdict(list)
+        equalities: dict[int, set[Relation]] = defaultdict(set)  # those that hold a variable, and are not yet relaxed
         objections.update(self._minded(self.program.objective, 1))
         for row in self.program.rows:
             for side in _sides(row):
                 objections.update(self._minded(row.form, side))
             if row.lower == row.upper:
                 for key in row.form.coefficients:
-                    equalities[key].append(row)
+                    equalities[key].add(row)
         relaxed: set[Relation] = set()
         pending = [*equalities, *self.program.objective.coefficients]
         while pending:
             key = pending.pop()
-            rows = [row for row in equalities[key] if row not in relaxed]
+            rows = equalities[key]
             if len(rows) != 1 or key in self._nonlinear_in or self.program.integer[self.program.place[key]]:
                 continue
             (row,) = rows
@@ -165,7 +165,9 @@ class ProblemClass:
                 relaxed.add(row)
                 for side in spare:
                     objections.subtract(self._minded(row.form, side))
-                pending.extend(row.form.coefficients)
+                for other in row.form.coefficients:
+                    equalities[other].discard(row)
+                    pending.append(other)
         return relaxed
 
     def _is_polynomial(self, form: Affine) -> bool:

@@ -21,6 +21,7 @@ from reformulations.stochastic.tree import Floats
 Status = highspy.HighsModelStatus
 NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
 TIGHT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_INTERRUPTS = [int(kind) for name, kind in highspy.cb.HighsCallbackType.__members__.items() if "Interrupt" in name]
 _HUGE = 1e20  # from here on HiGHS reads a number as infinite
 
 
@@ -82,10 +83,10 @@ def run(highs: Any, clock: Clock) -> Any:
 
     def stop_if_asked(event: Any) -> None:
         # Running any Python here is also what lets the signal handler run.
-        event.interrupt(clock.interrupted)
+        event.interrupt(clock.stopped)
 
-    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
-    if math.isfinite(clock.remaining):
+    hooks = [highs.callbacks[kind] for kind in _INTERRUPTS if kind < len(highs.callbacks)]
+    if math.isfinite(clock.remaining):  # for presolve, which calls no hook; an LP's limit counts earlier runs too
         highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
     for hook in hooks:
         hook.subscribe(stop_if_asked)
@@ -119,6 +120,9 @@ def solve_matrices(
     status = run(highs, clock)
     if status in NO_OPTIMUM:
         status = _settle(highs, status, scaled, clock)
+        if status is None:
+            reason = clock.reason if clock.stopped else "HiGHS stopped"
+            return Solution("unsolved", message=f"{reason} before it could tell infeasible from unbounded")
     elif status in (Status.kUnknown, Status.kSolveError, Status.kNotset) and not clock.stopped:
         status = _retry_plainly(highs, clock)
     if status in NO_OPTIMUM:
@@ -151,7 +155,10 @@ def _retry_plainly(highs: Any, clock: Clock) -> Any:
 
 
 def _settle(highs: Any, status: Any, matrices: Matrices, clock: Clock) -> Any:
-    """Tell infeasible from unbounded by looking for any feasible point: presolve may confuse the two."""
+    """Tell infeasible from unbounded by looking for any feasible point: presolve may confuse the two.
+
+    None if that search is cut short, as its point and bound are not for the true costs.
+    """
     everything = np.arange(len(matrices.cost), dtype=np.int32)
     falling = np.where(matrices.cost > 0, matrices.lower, np.where(matrices.cost < 0, matrices.upper, 0))
     if np.isfinite(falling).all():
@@ -160,7 +167,7 @@ def _settle(highs: Any, status: Any, matrices: Matrices, clock: Clock) -> Any:
     highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
     feasibility = run(highs, clock)
     if feasibility != Status.kOptimal:
-        return Status.kInfeasible if feasibility in NO_OPTIMUM else feasibility
+        return Status.kInfeasible if feasibility in NO_OPTIMUM else None
     if status != Status.kInfeasible:
         return Status.kUnbounded
     highs.changeColsCost(len(everything), everything, matrices.cost)
@@ -204,5 +211,7 @@ def polished(solution: Solution, matrices: Matrices, options: Options, clock: Cl
         zero = members[np.abs(solution.x[members]) <= 1e-6]
         fixed.lower[zero] = fixed.upper[zero] = 0
     # A short grace, so that a point found just before the limit is still cleaned.
-    rest = solve_matrices(fixed, replace(options, options={}, verbose=False), Clock(max(clock.remaining, 2.0)))
+    rest = solve_matrices(
+        fixed, replace(options, options={}, verbose=False), clock if clock.remaining > 2 else Clock(2.0)
+    )
     return replace(solution, x=rest.x, objective=rest.objective) if rest.status == "optimal" else solution

@@ -172,12 +172,16 @@ class Smooth:
     def falls_for_ever(self, x: Floats) -> bool:
         """Whether the objective keeps falling, no slower, at feasible points as x's large entries grow 1e30-fold."""
         largest = float(np.abs(self.running(x)).max(initial=0.0))
-        return largest > 0 and any(self._falls_along(x, self.running(x, far)) for far in (largest / 1e3, FAR))
+        if not largest:
+            return False
+        leading, far = self.running(x, largest / 1e3), self.running(x)
+        # The last is for a curved boundary, such as y >= x**2.
+        return any(self._falls_along(x, *path) for path in ((leading, 0 * x), (far, 0 * x), (far, leading)))
 
-    def _falls_along(self, x: Floats, direction: Floats) -> bool:
+    def _falls_along(self, x: Floats, direction: Floats, bend: Floats) -> bool:
         last, least_fall = self.tape.objective(x), 0.0
         for power in range(1, 31):
-            point = x + 10.0**power * direction
+            point = x + 10.0**power * direction + 1e4**power * bend
             value = self.tape.objective(point)
             if value == -math.inf and power > 1:
                 break

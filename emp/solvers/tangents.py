@@ -33,9 +33,11 @@ def is_proved_infeasible(kind: ProblemClass, smooth: Smooth, clock: Clock, x: Fl
         row_lower=np.where(is_linear, smooth.linear.row_lower, -math.inf),
         row_upper=np.where(is_linear, smooth.linear.row_upper, math.inf),
     )
-    x = np.clip(np.where(np.isfinite(x), x, 0.0), smooth.lower, smooth.upper)
+    stuck = x = np.clip(np.where(np.isfinite(x), x, 0.0), smooth.lower, smooth.upper)
     for _ in range(_ROUNDS):
         outer = _with_tangents(outer, smooth, x, convex, concave)
+        if (reach := np.abs(x - stuck).max() / max(1.0, np.abs(stuck).max())) > 1:  # a far tangent cuts off little
+            outer = _with_tangents(outer, smooth, stuck + (x - stuck) / (4 * reach), convex, concave)
         found = highs.solve_matrices(outer, Options(), clock)
         if found.x is None or np.array_equal(found.x, x) or clock.stopped:
             return found.status == "infeasible"

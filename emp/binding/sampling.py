@@ -6,11 +6,12 @@ import math
 import re
 from collections.abc import Sequence
 
-from pyomo.core import Param
+from pyomo.core import Param, Var
 
 from emp.binding.context import Binding, whole_number
 from emp.errors import EmpError, listed, span_of, suggestion
 from emp.language.statements import Listing, Name, Number, Sampling, Statement
+from reformulations.errors import TooLarge, count_text
 from reformulations.stochastic.sampling import (
     DEFAULT_SEED,
     METHODS,
@@ -20,6 +21,7 @@ from reformulations.stochastic.sampling import (
     Source,
     Uncertainty,
 )
+from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS, MAX_LISTED_VALUES
 
 DEFAULT_SCENARIOS = 1000
 
@@ -57,6 +59,8 @@ def uncertainty_of(binding: Binding, stages: int, element_stages: Sequence[int],
     for sample in samples:
         _warn_of_size(sample, binding)
     samples += _default_sample(binding, samples, element_stages)
+    with binding.collecting():
+        _require_usable(binding, samples, element_stages)
     sample_of = {element: sample for sample in samples for source in sample.sources for element in source.elements}
     for statement in binding.sampling:
         with binding.collecting():
@@ -125,9 +129,7 @@ def _default_sample(binding: Binding, samples: list[Sample], element_stages: Seq
     left = [source for source in binding.sources if isinstance(source, Parametric) and source not in sampled]
     if not left:
         return []
-    counts = [len(s.probability) for s in binding.sources if not isinstance(s, Parametric) and s not in sampled]
-    counts += [sample.size for sample in samples for _ in _stages_of(sample.sources, element_stages)]
-    others = min(math.prod(counts), DEFAULT_SCENARIOS)
+    others = min(_scenarios(binding, samples, element_stages), DEFAULT_SCENARIOS)
     stages = max(len(_stages_of(left, element_stages)), 1)
     alone = round(DEFAULT_SCENARIOS ** (1 / stages))
     # Beside a large discrete part, a few draws are still needed for the distribution to count at all.
@@ -136,6 +138,39 @@ def _default_sample(binding: Binding, samples: list[Sample], element_stages: Seq
     span = binding.declared_at[left[0].element]
     binding.warn(f"no 'sample' names {names}, so {size} outcomes are drawn per stage; choose with: sample SIZE", span)
     return [Sample(tuple(left), size, METHODS[0], span)]
+
+
+def _scenarios(binding: Binding, samples: list[Sample], element_stages: Sequence[int]) -> int:
+    """How many the samples and the listed outcomes make."""
+    sampled = {source for sample in samples for source in sample.sources}
+    varying = [s for s in binding.sources if s not in sampled and _stages_of([s], element_stages)]
+    counts = [len(source.probability) for source in varying if not isinstance(source, Parametric)]
+    return math.prod(counts + [sample.size for sample in samples for _ in _stages_of(sample.sources, element_stages)])
+
+
+def _require_usable(binding: Binding, samples: list[Sample], element_stages: Sequence[int]) -> None:
+    """Drawing can take a minute, so refuse first what is sure to be refused afterwards."""
+    if not samples:
+        return
+    largest = max(samples, key=lambda sample: sample.size)
+    span, first = span_of(largest.origin), min(_stages_of(largest.sources, element_stages), default=math.inf)
+    waiting = sum(
+        member.ctype is Var and not member.fixed and stage >= first for member, stage, _ in binding.staged.values()
+    )
+    if largest.size * waiting > MAX_LISTED_VALUES:
+        raise EmpError(
+            f"this sample is too large to hold: {count_text(largest.size)} scenarios or more, with {waiting:,} "
+            f"variables in each, where the limit is {MAX_LISTED_VALUES:,} values",
+            span,
+            "use a smaller sample",
+        )
+    scenarios = _scenarios(binding, samples, element_stages)
+    if binding.options.method not in ("auto", "sddp") and scenarios > MAX_LISTED_SCENARIOS:
+        raise TooLarge(
+            f"with this sample the tree has {count_text(scenarios)} scenarios, "
+            f"and the limit for listing them is {MAX_LISTED_SCENARIOS:,}",
+            origin=span,
+        )
 
 
 def _stages_of(sources: Sequence[Source], element_stages: Sequence[int]) -> set[int]:

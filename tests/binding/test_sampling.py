@@ -279,6 +279,18 @@ def test_bad_input_is_refused_at_its_line(first, second, words):
     assert message.count("error:") == 1
 
 
+def test_a_sample_that_could_not_be_solved_is_not_drawn(monkeypatch):
+    monkeypatch.setattr("reformulations.stochastic.sampling._unit_cube", None)
+    m = sum_of_params()
+    text = "randvar a normal 0 1 randvar b normal 0 1 stage 2 a stage 3 b x\nsample 4000"
+    message = refusal(m, text, method="extensive")
+    assert ":2:8: error: with this sample the tree has 16,000,000 scenarios" in message
+    assert "sddp" in message
+    m.wide = pyo.Var(range(999))
+    message = refusal(m, "randvar a gamma 2 1 stage 2 x wide\nsample 1e6")
+    assert ":2:8: error: this sample is too large to hold: 1,000,000 scenarios or more, with 1,000 variables" in message
+
+
 def test_the_sampled_optimum_nears_the_true_one():
     result = solve(newsvendor(), "randvar demand uniform 50 150  stage 2 demand sales  sample 500")
     assert result.values["order"] == pytest.approx(110, abs=0.2)

@@ -9,6 +9,7 @@ from emp.binding.context import Binder, Binding
 from emp.binding.inventory import Inventory
 from emp.binding.keywords import KEYWORDS, PASSES, Pass
 from emp.binding.sampling import uncertainty_of
+from emp.binding.scenarios import READ_AHEAD, bind_scenarios
 from emp.binding.stages import settle_stages
 from emp.errors import EmpError, listed, refusals_as_errors
 from emp.language.parser import quoting_hint
@@ -32,9 +33,7 @@ def bind(statements: tuple[Statement, ...], binding: Binding) -> Problem:
     stages = settle_stages(binding, inventory, objective)
     binding.raise_errors()
     element_stages = [stages(param) for param in binding.params]
-    for make_source in binding.pending_sources:
-        with binding.collecting():
-            binding.sources.append(make_source(stages.count, element_stages))
+    _finish_sources(binding, stages.count, element_stages)
     binding.raise_errors()
     uncertainty = uncertainty_of(binding, stages.count, element_stages, [param.name for param in binding.params])
     binding.raise_errors()
@@ -64,6 +63,8 @@ def _run_binders(statements: tuple[Statement, ...], binding: Binding) -> dict[Pa
             if statement.keyword not in KEYWORDS:
                 raise EmpError(f"the keyword '{statement.span.text}' is not supported yet", statement.span)
             by_binder[KEYWORDS[statement.keyword].bind].append(statement)
+    if by_binder[bind_scenarios]:
+        by_binder[bind_scenarios] += [statement for statement in statements if statement.keyword in READ_AHEAD]
     specs: dict[Pass, list[Any]] = {rewrite: [] for rewrite in PASSES}
     for binder, held in by_binder.items():
         if held:
@@ -73,6 +74,18 @@ def _run_binders(statements: tuple[Statement, ...], binding: Binding) -> dict[Pa
                     specs[rewrite] += made
     binding.errors.sort(key=lambda error: error.span.start if error.span else -1)
     return specs
+
+
+def _finish_sources(binding: Binding, stages: int, element_stages: list[int]) -> None:
+    """Make the sources that need the stages. Each takes the place of its draft, if it had one."""
+    drafts = {source.elements: k for k, source in enumerate(binding.sources)} if binding.pending_sources else {}
+    for make_source in binding.pending_sources:
+        with binding.collecting():
+            source = make_source(stages, element_stages)
+            if source.elements in drafts:
+                binding.sources[drafts[source.elements]] = source
+            else:
+                binding.sources.append(source)
 
 
 def _add_quoting_hints(statements: tuple[Statement, ...], binding: Binding) -> None:

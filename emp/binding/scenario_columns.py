@@ -1,0 +1,74 @@
+"""Make the elements that a table names random."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+
+from pyomo.core import Block, Param
+
+from emp.binding.context import Binding, NeedsMutable
+from emp.binding.names import Selection
+from emp.errors import Diagnostic, EmpError, Span, closest
+from emp.inputs.tables.grid import raise_faults
+from emp.language.tokens import read_name
+
+_NAME_LIKE = re.compile(r"""["']?([^\W\d]\w*)["']?(?:\s*[\[(].*[\])]|\.\w.*|[\[(].*[\])]\..*)?""")
+_MEANT = {
+    "probability": ("p", "pr", "prob", "weight", "likelihood"),
+    "scenario": ("s", "scen", "label", "case", "name"),
+}
+
+
+class ColumnNames:
+    """The model as one table's reader sees it."""
+
+    def __init__(self, binding: Binding, span: Span) -> None:
+        self.binding, self.span = binding, span
+        self._declared: set[int] = set()
+
+    def knows(self, text: str) -> bool:
+        match = _NAME_LIKE.fullmatch(text) if len(text) < 1000 else None
+        found = self.binding.names.matching(self.binding.model, match[1]) if match else []
+        return any(component.ctype is Param or (component.ctype is Block and "." in text) for component in found)
+
+    def warn(self, message: str) -> None:
+        self.binding.warn(message, self.span)
+
+    def elements(self, texts: Sequence[str], place: Callable[[int], str]) -> list[int]:
+        selections: list[Selection] = []
+        faults: list[Diagnostic] = []
+        for k, text in enumerate(texts):
+            try:
+                selections.append(self._select(text))
+            except EmpError as error:
+                faults += [Diagnostic(f"{place(k)}: {d.message}", hint=_hint(text, d.hint)) for d in error.diagnostics]
+                if len(faults) > 100:
+                    break
+        raise_faults(faults)
+        owners = {id(owner): owner for selection in selections for owner in selection.distinct_components}
+        if frozen := [param for param in owners.values() if not param.mutable]:
+            error = NeedsMutable.about(frozen, self.span)
+            error.diagnostics = [NeedsMutable.about([param], self.span).diagnostics[0] for param in frozen]
+            raise error
+        for selection in selections:
+            if id(selection.elements[0]) not in self._declared:
+                self.binding.declare_random(selection, self.span)
+                self._declared.add(id(selection.elements[0]))
+        return [self.binding.random[id(selection.elements[0])] for selection in selections]
+
+    def _select(self, text: str) -> Selection:
+        if len(text) > 1000:
+            raise EmpError("this is too long for a name")
+        selection = self.binding.select(read_name(text, "the header"), Param, role="what is random")
+        selection.only()
+        return selection
+
+
+def _hint(text: str, hint: str) -> str:
+    for role, words in _MEANT.items():
+        if text.casefold() in words or closest(text, [role], cutoff=0.75):
+            return f"did you mean '{role}'?"
+    if text.casefold() in ("value", "variable", "parameter"):
+        return "a long table has the columns scenario, name, value and optionally probability"
+    return hint if "keyword" not in hint else "a column is 'scenario', 'probability' or a random element"

@@ -1,0 +1,59 @@
+"""A table that is already in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from emp.errors import EmpError
+from emp.inputs.tables.grid import Array, Cells, Grid, Knows, role_of, text_of
+
+
+def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
+    frame = _as_frame(table, name)
+    headers = [_header(column) for column in frame.columns]
+    columns = [column for _, column in frame.items()]
+    index = frame.index
+    # An index that is named like a column is one.
+    levels = [k for k, level in enumerate(index.names) if role_of(text_of(level)) or knows(text_of(level))]
+    for k in (k for k in levels if text_of(index.names[k]) not in headers):
+        headers.append(text_of(index.names[k]))
+        columns.append(index.get_level_values(k))
+    own_labels = not levels and not index.equals(pd.RangeIndex(len(index))) and index.is_unique
+    rows = index if index.is_unique else pd.RangeIndex(len(index))
+    labels = index.to_numpy(copy=True) if own_labels else None
+    return Grid(name, headers, lambda: Cells([_cells(column) for column in columns], rows), labels=labels)
+
+
+def _as_frame(table: Any, name: str) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, pd.Series) and table.name is not None:
+        return table.to_frame()
+    if isinstance(table, Mapping) or (isinstance(table, list) and all(isinstance(row, Mapping) for row in table)):
+        try:
+            return pd.DataFrame(table)
+        except (TypeError, ValueError) as error:
+            raise EmpError(f"{name} does not make a DataFrame: {error}") from None
+    hint = "make one, with a column for each random element: pd.DataFrame(data, columns=['demand[1]', ...])"
+    if hasattr(table, "parent_block"):
+        hint = "for data that are in the model, write: scenarioset SET  random PARAM DATA"
+    raise EmpError(f"{name} is {'None' if table is None else f'a {type(table).__name__}'}, not a DataFrame", hint=hint)
+
+
+def _header(column: Any) -> str:
+    """("d", "shirts", 2), as a pivot makes it, is d[shirts,2]."""
+    if not isinstance(column, tuple) or not column:
+        return text_of(column)
+    labels = [repr(label) if isinstance(label, str) else str(label) for label in column[1:] if label != ""]
+    return f"{column[0]}[{','.join(labels)}]" if labels else text_of(column[0])
+
+
+def _cells(column: Any) -> Array:
+    if column.dtype.kind in "iubf":
+        return column.to_numpy(float, na_value=float("nan")) if column.hasnans else column.to_numpy()
+    cells = column.astype(object).to_numpy(copy=True)
+    cells[pd.isna(cells)] = None
+    return cells

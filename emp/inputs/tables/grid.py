@@ -1,0 +1,142 @@
+"""A table's cells as its source holds them, and how its header is found."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
+
+Array: TypeAlias = NDArray[Any]
+Knows: TypeAlias = Callable[[str], bool]  # whether a header names a component of the model
+
+HEADER_SEARCH_ROWS = 100
+INVISIBLE = " \t\n\r\f\v\x1a\u00a0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
+_ROLE = re.compile(r"(scenario|name|value|probability)|(probability)\s*(?:%|\(%\)|\[%\])")
+_ROW_NUMBERS = re.compile(r"|unnamed: \d+|index|level_0|id|row|no\.?|nr\.?|#")
+_NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?\s*%?")
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Columns of numbers (NaN where blank) or of objects. `rows` has what the user calls each row."""
+
+    columns: list[Array]
+    rows: Any
+    decimal_mark: str = ""  # where the source has already settled it
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The cells are read only once the headers have been accepted."""
+
+    name: str
+    headers: list[str]
+    read: Callable[[], Cells]
+    header_row: int | None = None
+    labels: Any = None  # for the scenarios, where no column has them
+    point_may_group: bool = False  # whether it comes from where 1.234 is often a thousand and more
+
+    def column(self, k: int) -> str:
+        return f"column '{self.headers[k][:60]}'" if k < len(self.headers) and self.headers[k] else f"column {k + 1}"
+
+    def cell(self, row: Any, k: int) -> str:
+        return f"{self.name}, row {row}, {self.column(k)}"
+
+    def header(self, k: int) -> str:
+        row = "" if self.header_row is None else f", row {self.header_row}"
+        return f"{self.name}{row}, {self.column(k)}"
+
+
+def raise_faults(faults: Sequence[Diagnostic], total: int = 0) -> None:
+    """Raise the faults, if any. They may be just the first of `total`."""
+    shown = list(faults[: MAX_ERRORS_SHOWN // 2])
+    if (rest := max(total, len(faults)) - len(shown)) > 0:
+        shown.append(Diagnostic(f"the table has {rest:,} more such faults"))
+    if shown:
+        raise EmpError.of(shown)
+
+
+def text_of(cell: Any) -> str:
+    return "" if cell is None or (isinstance(cell, float) and cell != cell) else str(cell).strip(INVISIBLE)
+
+
+def role_of(header: str) -> str:
+    """scenario, probability, name or value for those columns, and otherwise nothing."""
+    match = _ROLE.fullmatch(header.casefold())
+    return (match[1] or match[2]) if match else ""
+
+
+def may_number_rows(header: str, knows: Knows) -> bool:
+    return _ROW_NUMBERS.fullmatch(header.casefold()) is not None and not knows(header)
+
+
+def header_score(row: Sequence[Any], knows: Knows) -> int:
+    texts = (cell.strip(INVISIBLE) for cell in row[:200] if isinstance(cell, str))
+    return sum(bool(role_of(text)) or knows(text) for text in texts)
+
+
+def _count_numbers(row: Sequence[Any]) -> int:
+    return sum(_NUMERIC.fullmatch(text_of(cell)[:100]) is not None for cell in row)
+
+
+def _count_filled(row: Sequence[Any]) -> int:
+    return sum(bool(text_of(cell)) for cell in row)
+
+
+def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
+    """The row that names the most of what the model has. What stands above it is a title, and must not be data."""
+    rows = rows[:HEADER_SEARCH_ROWS]
+    filled = [k for k, row in enumerate(rows) if _count_filled(row)]
+    if not filled:
+        raise EmpError(f"{name} is empty", hint="a table has a header, and then a row for each scenario")
+    scores = {k: header_score(rows[k], knows) for k in filled}
+    if not any(scores.values()):
+        worded = [k for k in filled if not _count_numbers(rows[k])]
+        if not worded:
+            hint = "start it with a row that names a random element above each column, such as demand[north,2]"
+            raise EmpError(f"{name} has no header", hint=hint)
+        scores = {k: _count_filled(rows[k]) for k in worded}
+    best = max(scores, key=lambda k: scores[k])
+    for k in filled:
+        if k > best and scores.get(k) != scores[best]:
+            break
+        best = max(best, k)  # a title may well be the name of the only column
+    for k in filled[: filled.index(best)]:
+        numbers, width = _count_numbers(rows[k]), _count_filled(rows[best])
+        if numbers >= max(width - 1, min(width, 2)):
+            reason = f"{name}, row {k + 1}: this looks like data, but the header is below it, in row {best + 1}"
+            raise EmpError(reason, hint="put the header first, or remove this row")
+    return best
+
+
+def cells_of_rows(rows: Sequence[Sequence[Any]], first_row: int, width: int) -> Cells:
+    """Rows of any length. Cells beyond `width` come in one more column, which holds each row's first."""
+    block = np.full((len(rows), width + 1), None, dtype=object, order="F")
+    for number, row in enumerate(rows):
+        block[number, : min(len(row), width)] = row[:width]
+        if len(row) > width:
+            block[number, width] = next((cell for cell in row[width:] if text_of(cell)), None)
+    return Cells(list(block.T), np.arange(first_row, first_row + len(rows)))
+
+
+def blank_cells(column: Array) -> Array:
+    if column.dtype.kind in "iub":
+        return np.zeros(len(column), dtype=bool)
+    if column.dtype.kind == "f":
+        return np.isnan(column)
+    return np.fromiter((not text_of(cell) for cell in column), dtype=bool, count=len(column))
+
+
+def without_empty_rows(cells: Cells) -> Cells:
+    empty = np.arange(len(cells.rows))
+    for column in sorted(cells.columns, key=lambda column: column.dtype == object):  # the quick ones first
+        empty = empty[blank_cells(column[empty])]
+    if not len(empty):
+        return cells
+    return Cells([np.delete(c, empty) for c in cells.columns], np.delete(cells.rows, empty), cells.decimal_mark)

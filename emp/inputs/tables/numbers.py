@@ -1,0 +1,122 @@
+"""Numbers as people write them. One decimal mark holds for a whole table, and is never guessed."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
+from emp.inputs.tables.grid import Array, Cells, Grid, raise_faults, text_of
+
+_PLAIN = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " "))
+_OTHER_MARK = {".": ",", ",": "."}
+_MARK_NAME = {".": "point", ",": "comma"}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"([-+]?)([1-9]\d{{0,2}}(?P<gap>[{other} ])\d{{3}}(?:(?P=gap)\d{{3}})*|\d*)(?:[{mark}](\d*))?"
+        r"(?:[eE]([-+]?\d{1,4}))?(?: ?(%)|/([1-9]\d{0,15}))?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def reading(text: str, mark: str) -> float | None:
+    """The number, if the text is one with this decimal mark."""
+    match = _SPELLINGS[mark].fullmatch(text if text.isascii() and "'" not in text else text.translate(_PLAIN))
+    if match is None or not (match[2] or match[4]):
+        return None
+    sign, whole, gap, fraction, exponent, percent, divisor = match.groups()
+    power = int(exponent or 0) - (2 if percent else 0)
+    return float(f"{sign}{whole.replace(gap, '') if gap else whole}.{fraction or 0}e{power}") / int(divisor or 1)
+
+
+def shown_mark(texts: Iterable[str]) -> str:
+    """The decimal mark of the first text that can be read in one way only."""
+    for text in texts:
+        if "." in text or "," in text:
+            marks = [mark for mark in _OTHER_MARK if reading(text, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return ""
+
+
+def number_columns(grid: Grid, cells: Cells, wanted: Sequence[int], warn: Callable[[str], None]) -> Array:
+    """Those columns side by side, with NaN for a blank. Any other cell that is no finite number is an error."""
+    worded = [cells.columns[k] for k in wanted if cells.columns[k].dtype == object]
+    mark = cells.decimal_mark or shown_mark(text_of(c) for column in worded for c in column if isinstance(c, str))
+    values = np.empty((len(cells.rows), len(wanted)), order="F")
+    faults: list[Diagnostic] = []
+    total = 0
+    for place, k in enumerate(wanted):
+        column = cells.columns[k]
+        values[:, place] = _converted(column, mark or ".") if column.dtype == object else column
+        wrong = np.flatnonzero(np.isinf(values[:, place]))
+        total += len(wrong)
+        for row in wrong[: max(MAX_ERRORS_SHOWN - len(faults), 0)]:
+            faults.append(_fault(grid.cell(cells.rows[row], k), text_of(column[row]), mark))
+    raise_faults(faults, total)
+    _check_doubtful(grid, cells, wanted, mark, warn)
+    return values
+
+
+def _converted(column: Array, mark: str) -> list[float]:
+    """Infinity stands for a cell that cannot be read."""
+    known: dict[str, float] = {"": math.nan}
+    if all(text_of(cell).lower() in ("", *_TRUTH) for cell in column):
+        return [_TRUTH.get(text_of(cell).lower(), math.nan) for cell in column]
+
+    def number(cell: Any) -> float:
+        if isinstance(cell, float):
+            return cell
+        if not isinstance(cell, str | bool) and isinstance(cell, Real | Decimal):
+            try:
+                return float(cell)
+            except (OverflowError, ValueError):
+                return math.inf
+        text = text_of(cell)
+        if text not in known:
+            value = reading(text, mark)
+            known[text] = math.inf if value is None else value
+        return known[text]
+
+    return [number(cell) for cell in column]
+
+
+def _fault(place: str, text: str, mark: str) -> Diagnostic:
+    if mark and reading(text, mark) is None and reading(text, _OTHER_MARK[mark]) is not None:
+        reason = f"'{text[:40]}' has a decimal {_MARK_NAME[_OTHER_MARK[mark]]}, and other cells a {_MARK_NAME[mark]}"
+        return Diagnostic(f"{place}: {reason}", hint="use one decimal mark in the whole table")
+    if text.lower().lstrip("+-") in ("inf", "infinity") or reading(text, mark or ".") is not None:
+        return Diagnostic(f"{place}: '{text[:40]}' is not a finite number", hint="write a finite number")
+    hint = "write the number alone, with no unit or note" if re.search(r"\d", text) else "write a number there"
+    if re.fullmatch(r"\d{4}-\d\d-\d\d.*|\d\d?[-. ]+[A-Z][a-z]{2}", text):
+        hint = "a spreadsheet may have turned the number into a date: format the cell as a number, and type it again"
+    return Diagnostic(f"{place}: {text[:40]!r} is not a number", hint=hint)
+
+
+def _check_doubtful(grid: Grid, cells: Cells, wanted: Sequence[int], mark: str, warn: Callable[[str], None]) -> None:
+    """1,234 and 1.234 read both ways. Other cells may settle which is meant; taking it for thousands is then said."""
+    signs = _OTHER_MARK[mark] if mark else ",." if grid.point_may_group else ","
+    doubtful = re.compile(rf"[-+\u2212\u2013]?[1-9]\d{{0,2}}[{signs}]\d{{3}}\s?%?", re.ASCII)
+    for k in (k for k in wanted if cells.columns[k].dtype == object):
+        for row, cell in enumerate(cells.columns[k]):
+            if isinstance(cell, str) and doubtful.fullmatch(text := text_of(cell)):
+                place = grid.cell(cells.rows[row], k)
+                if mark:
+                    why = f"other cells have a decimal {_MARK_NAME[mark]}"
+                    return warn(f"{place}: '{text}' is read as {reading(text, mark):g}, since {why}")
+                small, large = sorted((reading(text, either) or 0.0 for either in _OTHER_MARK), key=abs)
+                raise EmpError(
+                    f"{place}: '{text}' is ambiguous: it could be {small:g} or {large:g}, and no other cell shows "
+                    "which is the decimal mark",
+                    hint="save the table with no thousands separator, or with a fourth decimal in any one cell",
+                )
+    return None

@@ -18,6 +18,13 @@ class EmpTransformation(Transformation):
         # Pyomo's own apply_to marks the model before anything is tried, and a failure must leave it untouched.
         self._apply_to(model, info=info, **options)
 
+    def create_using(self, model: Any, info: Any = None, **options: Any) -> Any:
+        from emp.preparation import copy_of
+
+        copy = copy_of(model) if hasattr(model, "clone") else model
+        self._apply_to(copy, info=info, **options)
+        return copy
+
     def _apply_to(self, model: Any, info: Any = None, **options: Any) -> None:
         from pyomo.core import Model
 

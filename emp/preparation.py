@@ -70,6 +70,16 @@ def _depth_as_error() -> Iterator[None]:
         raise EmpError(reason, hint="give a quantity that is built up in a loop a variable at each step") from None
 
 
+def copy_of(model: Any) -> Any:
+    """A clone. At the usual recursion limit, Pyomo's never ends on an expression that is a few hundred deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 20 * _RECURSION_LIMIT))
+    try:
+        return model.clone()
+    finally:
+        sys.setrecursionlimit(limit)
+
+
 def annotations_of(info: Any, model_file: Path | None = None) -> Annotations:
     if isinstance(info, Annotations):
         return info

@@ -17,14 +17,17 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, TypeAlias
 
+from pyomo.common.numeric_types import native_types
 from pyomo.core import Param, Var
 from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 
 from emp.errors import EmpError
 from emp.inputs.overrides import Override
 
 _ONE_AT_A_TIME = threading.RLock()
 _LIBRARIES = ("pyomo", "emp", "reformulations", "numpy", "pandas")
+_PRINTING = ("pprint", "display")
 _STANDARD_LIBRARY = Path(threading.__file__).parent
 
 # A Param's own name, and how many of that name were built before it. Its full name may change as its Block is attached,
@@ -77,9 +80,13 @@ class Construction:
     def read_at(self, element: Any) -> Place | None:
         """Where the file took an element's value, or started a Var at it that it then fixed."""
         for var, place in self._starts.get(_identity(element), {}).values():
+            if not var.is_indexed():
+                if var.fixed:
+                    return place
+                continue
             if id(var) not in self._fixed_at:
-                self._fixed_at[id(var)] = {data.value for data in var.values() if data.fixed}
-            if element._value in self._fixed_at[id(var)]:
+                self._fixed_at[id(var)] = {data.value if data.fixed else None for data in var.values()}
+            if None not in self._fixed_at[id(var)] or element._value in self._fixed_at[id(var)]:
                 return place
         return self.reads.get(_identity(element))
 
@@ -106,13 +113,16 @@ class Construction:
 
     def _note_read(self, element: Any, frame: FrameType | None) -> None:
         started = None
-        while frame is not None and not is_users(frame):
-            if frame.f_code is Override.assign.__code__ or frame.f_globals.get("__name__") == "emp.preparation":
-                break
-            if frame.f_code is Var.construct.__code__:
+        while frame is not None and not is_users(frame) and frame.f_globals.get("__name__") != "emp.preparation":
+            code = frame.f_code
+            if code is Override.assign.__code__ or code.co_name in _PRINTING:
+                return
+            if code is VarData.set_value.__code__ and frame.f_locals["val"].__class__ in native_types:
+                return  # it has its number, and only checks that against the bounds
+            if code is Var.construct.__code__ or code is VarData.set_value.__code__:
                 started = frame.f_locals["self"]  # a starting value freezes nothing, unless it is then fixed
             frame = frame.f_back
-        if frame is None or frame.f_code is Override.assign.__code__:
+        if frame is None:
             return
         place = (frame.f_code.co_filename, frame.f_lineno) if is_users(frame) else ("", 0)
         if started is None:

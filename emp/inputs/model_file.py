@@ -174,5 +174,10 @@ def _diagnosis(error: BaseException, name: str, construction: Construction | Non
     elif "Implicit conversion" in message and blamed:
         message = f"the random Param '{blamed[0].name}' is turned into a plain number"
         hints.insert(0, "a number cannot follow each outcome; use Pyomo's functions, such as pyo.exp for math.exp")
+    elif mutable and isinstance(error, TypeError) and re.search("ScalarParam|ParamData", message):
+        names = listed(dict.fromkeys(param.local_name for param in mutable), 3)
+        hints.insert(
+            0, f"a random Param ({names}) is not a plain number; use Pyomo's functions, such as pyo.exp, on it"
+        )
     span = line_span(*frames[-1]) if frames else None
     return Diagnostic(message if span else f"while building '{name}': {message}", span, "\n".join(hints))

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyparsing as pp
 
-from emp.errors import Span
+from emp.errors import EmpError, Span
 from emp.language import statements as st
 from emp.language.tokens import NAME, NUMBER, NUMBERS, SIGNED_NAME, STAR, STRING, word
 
@@ -42,6 +42,9 @@ def _listing(usage: str, body: pp.ParserElement) -> Rule:
 def _randvar(keyword: str, span: Span, name: st.Name, distribution: st.Word, rest: Any) -> st.Statement:
     if isinstance(rest, st.Numbers):
         return st.Discrete(keyword, span, (name,), rest)
+    if rest and isinstance(rest[0], st.Name) and str(rest[0]).lower() == "discrete" and len(rest) > 2:
+        hint = "give each a 'randvar' of its own, or use 'jrandvar' if they move together"
+        raise EmpError("'randvar' takes one name", distribution.span, hint)
     return st.Distributed(keyword, span, name, distribution, rest)
 
 

@@ -126,6 +126,8 @@ def constant_value(leaf: Expr) -> float:
     try:
         return float(number)
     except (TypeError, ValueError):
+        if hasattr(number, "is_expression_type"):
+            raise Refusal(f"'{leaf.name}' holds the expression {number}", "make it an Expression") from None
         raise Refusal(f"'{leaf.name}' is {number!r}, which is not a number") from None
 
 

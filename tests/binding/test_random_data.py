@@ -1,7 +1,8 @@
 import pyomo.environ as pyo
 import pytest
 
-from tests.support import close, newsvendor, refusal, solve
+import emp
+from tests.support import close, newsvendor, optimum_on_highs, refusal, solve
 
 
 @pytest.mark.parametrize("probabilities", [(0.33, 0.33, 0.33), (0.34, 0.33, 0.34)])
@@ -78,6 +79,8 @@ def test_a_long_chain_of_discounting():
         worth = 0.5 * (worth + extra)
     m.profit.expr += worth
     assert solve(m, "randvar demand discrete 1 10 stage 2 sales").objective == close(31)
+    copy = pyo.TransformationFactory("emp").create_using(m, info=emp.parse("randvar demand discrete 1 10"))
+    assert optimum_on_highs(copy) == close(31)
 
 
 def test_commas_in_numbers_are_pointed_out():

@@ -96,6 +96,11 @@ def test_an_exception_is_shown_at_the_users_line(write):
         ("def build_model(size): ...", "", "needs arguments (size)"),
         (BODY + "k = 1 if m.d > 2 else 0", RANDOM, "model.py:7:1: error: the random Param 'd' is used in a condition"),
         (BODY + "import math\nk = math.exp(m.d)", RANDOM, "pyo.exp"),
+        (
+            BODY.replace("Param(", "Param([1], ").replace("m.d)", "round(m.d[1]))"),
+            RANDOM,
+            "a random Param (d) is not a plain number",
+        ),
         (BODY + "m.p = pyo.Objective(expr=m.x)", "", "2 active Objectives"),
     ],
 )
@@ -132,8 +137,16 @@ def test_pyomo_is_left_as_it_was(write):
     assert pyo.Param.construct is before
 
 
-def test_a_variable_fixed_at_a_random_start_is_warned_of(write):
-    (warning,) = solve(write(HEAD + BODY + "m.y = pyo.Var(initialize=m.d)\nm.y.fix()"), RANDOM).warnings
+@pytest.mark.parametrize(
+    "line",
+    [
+        "m.y = pyo.Var(initialize=2 * m.d); m.y.fix()",
+        "m.y = pyo.Var([1, 2], initialize=m.d); m.y[1].fix()",
+        "m.y = pyo.Var([1, 2]); m.y[1].fix(2 * m.d)",
+    ],
+)
+def test_a_variable_fixed_at_a_random_value_is_warned_of(write, line):
+    (warning,) = solve(write(HEAD + BODY + line), RANDOM).warnings
     assert "model.py:7:1: warning: the value of the random d" in warning
 
 
@@ -144,6 +157,11 @@ def test_a_read_is_remembered_through_a_clone(write):
 def test_bounds_and_ranges_freeze_nothing(write):
     text = "m.x.setub(m.d)\nm.r = pyo.Constraint(expr=(m.d - 1, m.x, m.d))\nm.s = pyo.Constraint(expr=m.x == m.d)"
     assert solve(write(HEAD + BODY + text), RANDOM).warnings == []
+
+
+@pytest.mark.parametrize("line", ["m.pprint()", "m.x.value = m.d", "m.y = pyo.Var(bounds=(0, m.d)); m.y.fix(0)"])
+def test_printing_and_starting_freeze_nothing(write, line):
+    assert solve(write(HEAD + BODY + line), RANDOM).warnings == []
 
 
 def test_an_error_in_the_standard_library_is_shown_at_the_users_line(write):

@@ -88,6 +88,7 @@ def test_words_that_only_contain_a_keyword_are_names():
         ("randvar d discrete\n**** 3\n1 4", ["emp.info:2:1", "overflowed"]),
         ("randvar d discrete 1/0 3", ["emp.info:1:20", "finite"]),
         ("randvar d discrete 1 1e999", ["finite"]),
+        ("randvar a b discrete .5 1 .5 2", ["emp.info:1:11", "jrandvar"]),
         ("cvarup 95%", ["fraction"]),
         ("stage 2 x[1,", ["left open"]),
         ("stage 2 x[1,,2]", ["indices"]),

@@ -1,0 +1,101 @@
+"""Make every stage bounded without guessing a bound on the cost to go, and see whether every state can be continued.
+
+Whether a feasible stage is bounded does not depend on its state, but only on the slopes of its cuts. So, from the last
+stage back: while a stage has a direction d of falling cost, the later stages' recession programs are solved from d.
+Their duals give valid cuts, which are steeper along d or forbid it. If instead the cost of following d through every
+outcome is still negative, the problem is unbounded, provided that it is feasible.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from emp.solvers.sddp.policy import Policy
+from emp.solvers.sddp.stage_solver import StageSolver, StuckError
+from reformulations.stochastic.tree import Floats
+
+MOST_SWEPT = 50_000  # programs solved for one proof
+_FLAT = 1e-8  # a direction of length 1 that gains less than this is level
+_PATHS = 4
+_PATIENCE = 200  # passes that teach nothing, where no sweep is possible
+_MOST_CORNERS = 64
+_MOST_CORNER_SOLVES = 5_000
+
+
+def bound_stages(policy: Policy, rng: np.random.Generator) -> bool:
+    """False if instead some direction is proved to lower the expected cost for ever."""
+    twins = [_twin(solver) for solver in policy.solvers]
+    for t in range(len(twins) - 1, -1, -1):
+        solver, later = policy.solvers[t], Policy(twins[t:])
+        problem = solver.problem
+        if t + 1 < len(twins):
+            origin = np.zeros(len(problem.outgoing))
+            solver.cuts.add_along(twins[t + 1].cut(origin), origin)
+        finder = StageSolver(problem.recession(reach=1.0), solver.cuts, solver.bench, problem)
+        for outcome in range(problem.outcomes if twins[t].problem.varies else 1):
+            while (ray := _falling_direction(finder, outcome)) is not None:
+                if not _refute(later, ray, rng):
+                    return False
+    return True
+
+
+def _twin(solver: StageSolver) -> StageSolver:
+    return StageSolver(solver.problem.recession(), solver.cuts, solver.bench, solver.problem)
+
+
+def _falling_direction(finder: StageSolver, outcome: int) -> Floats | None:
+    finder.enter(np.zeros(len(finder.problem.incoming)))
+    return finder.decision() if finder.solve(outcome) and finder.bound() < -_FLAT else None
+
+
+def _refute(twins: Policy, ray: Floats, rng: np.random.Generator) -> bool:
+    """Learn something new about a direction of the first of these stages, or else prove that its cost falls."""
+    problem, later = twins.solvers[0].problem, Policy(twins.solvers[1:])
+    if not later.solvers:
+        return False
+    direction, cost = ray[problem.outgoing], ray[problem.theta]
+    for attempt in range(_PATIENCE):
+        if twins.learn([ray, *later.follow(direction, later.draw(rng, _PATHS)).trials()]):
+            return True
+        if attempt == 0 and (sweep := later.sweep(direction, MOST_SWEPT)) is not None:
+            if not sweep.dead_ends and cost + later.values(sweep)[0][0] < -_FLAT / 2:
+                return False
+            if twins.learn([ray, *sweep.trials()]):
+                return True
+    raise StuckError("the problem may be unbounded: no cut stops a direction of falling cost; bound its variables")
+
+
+def has_complete_recourse(policy: Policy) -> bool:
+    """Whether every stage is proved feasible in every state within the bounds, by trying their corners and rays."""
+    if any(solver.cuts.is_feasibility.any() for solver in policy.solvers):
+        return False
+    lower = upper = np.zeros(0)
+    solves = 0
+    for before, solver in itertools.pairwise(policy.solvers):
+        lower, upper = _outgoing_box(before, lower, upper)
+        ends = [
+            sorted({end for end in pair if np.isfinite(end)}) or [0.0]
+            for pair in zip(lower.tolist(), upper.tolist(), strict=True)
+        ]
+        axes = np.eye(len(ends)) if len(ends) <= _MOST_CORNERS else None
+        corners = list(itertools.islice(itertools.product(*ends), _MOST_CORNERS + 1))
+        if axes is None or len(corners) > _MOST_CORNERS:
+            return False
+        rays = [*axes[np.isinf(upper)], *-axes[np.isinf(lower)]]
+        solves += (len(corners) + len(rays)) * solver.problem.outcomes
+        if solves > _MOST_CORNER_SOLVES or any(solver.cut(np.array(corner)).is_feasibility for corner in corners):
+            return False
+        if rays and any(cut.is_feasibility for cut in map(_twin(solver).cut, rays)):
+            return False
+    return True
+
+
+def _outgoing_box(solver: StageSolver, incoming_lower: Floats, incoming_upper: Floats) -> tuple[Floats, Floats]:
+    problem = solver.problem
+    lower, upper = problem.lower.at(0), problem.upper.at(0)
+    lower[problem.lower.positions] = problem.lower.table.min(axis=0)
+    upper[problem.upper.positions] = problem.upper.table.max(axis=0)
+    lower[problem.incoming], upper[problem.incoming] = incoming_lower, incoming_upper
+    return lower[problem.outgoing], upper[problem.outgoing]

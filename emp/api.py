@@ -34,6 +34,11 @@ def solve(model: Any, info: Any = None, **options: Any) -> Result:
 def full_result(problem: Problem, options: Options, clock: Clock) -> Result:
     answer = solve_problem(problem, options, clock)
     result = result_of(answer)
+    if result.status in ("infeasible", "unbounded"):
+        from emp.results.diagnosis import diagnose
+
+        with clock.phase("diagnose"), clock.catching_interrupts():
+            result.diagnosis = diagnose(answer, options, clock)
     if options.measures:
         from emp.studies.measures import add_measures
 

@@ -64,10 +64,17 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--explain", action="store_true", help="print the plan and stop")
     add("--write", metavar="FILE", help="write the rewritten model (.lp, .mps, .nl, .gms) and stop")
     add("--write-smps", metavar="PREFIX", help="write PREFIX.cor, PREFIX.tim and PREFIX.sto and stop")
+    add("--out", metavar="TARGET", help="save the values to a folder of CSV files, an .xlsx file or a database URL")
+    add("--only", metavar="NAME", action="append", default=[], help="what --out saves; repeats")
+    add("--report", metavar="FILE.html", help="write one self-contained page")
     add("-v", "--verbose", action="store_true", help="show the solver's log, and tracebacks")
     add("-q", "--quiet", action="store_true", help="show no progress")
 
     parsed = parser.parse_intermixed_args(arguments)
     if len(parsed.files) + bool(parsed.smps) not in (1, 2):
         parser.error("give the model file or --smps with its three files, and optionally the annotations")
+    if parsed.only and not parsed.out:
+        parser.error("--only chooses what --out saves, so it needs --out")
+    if (parsed.out or parsed.report) and (parsed.explain or parsed.write or parsed.write_smps):
+        parser.error("--explain, --write and --write-smps stop before solving, so there is no result to save")
     return parsed

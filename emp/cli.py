@@ -18,6 +18,7 @@ from emp.arguments import parse_arguments
 from emp.errors import EmpError
 from emp.options import Options
 from emp.reformulation import file_format
+from emp.results.files import require_folder_of
 from emp.results.result import FORMAT, Result
 from emp.results.summary import print_summary
 from emp.solvers.outcome import SUCCESSES
@@ -71,10 +72,27 @@ def _run(parsed: argparse.Namespace) -> int:
     info = files[0] if files else None
     if parsed.explain or parsed.write or parsed.write_smps:
         return _run_without_solving(parsed, model, info, options)
+    _require_writable(parsed)
     with _output_diverted(parsed.json):
         result = api.solve(model, info, **options)
     _show(result, parsed)
+    if parsed.report:
+        result.report(parsed.report)
+    if parsed.out:
+        result.export(parsed.out, parsed.only)
     return 0 if result.status in SUCCESSES else UNSOLVED
+
+
+def _require_writable(parsed: argparse.Namespace) -> None:
+    """Fail before a long solve, where that can be foreseen."""
+    if parsed.report:
+        require_folder_of(Path(parsed.report))
+        if Path(parsed.report).suffix.lower() not in (".html", ".htm"):
+            raise EmpError(f"the report is a web page, so '{parsed.report}' should end in .html")
+    if parsed.out:
+        from emp.results.export import target_of
+
+        target_of(parsed.out)
 
 
 def _show(result: Result, parsed: argparse.Namespace) -> None:

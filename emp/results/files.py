@@ -10,11 +10,15 @@ from pathlib import Path
 from emp.errors import EmpError
 
 
+def require_folder_of(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise EmpError(f"cannot write '{path}': there is no folder '{path.parent}'", hint="create it first")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a draft to write, which takes the place of `path` only if nothing is raised."""
-    if not path.parent.is_dir():
-        raise EmpError(f"cannot write '{path}': there is no folder '{path.parent}'", hint="create it first")
+    require_folder_of(path)
     try:
         with tempfile.TemporaryDirectory(prefix=".emp-", dir=path.parent) as folder:
             draft = Path(folder, path.name)

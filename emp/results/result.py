@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import math
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -70,6 +72,23 @@ class Result:
             if not var.fixed:
                 var.set_value(value if var.is_numeric_type() else bool(value), skip_validation=True)
         return answer.problem.model
+
+    def export(self, target: str | os.PathLike[str], only: Sequence[str] = ()) -> None:
+        """Save the values by stage, node and scenario: to a folder of CSV files, an .xlsx file or a database URL."""
+        from emp.results.export import export
+
+        export(self, target, only)
+
+    def report(self, path: str | os.PathLike[str], title: str | None = None) -> None:
+        """Write one self-contained HTML page."""
+        from emp.results.report.page import write_report
+
+        write_report(self, path, title)
+
+    def _repr_html_(self) -> str:
+        from emp.results.report.page import notebook_html
+
+        return notebook_html(self)
 
     def _solved(self) -> Answer:
         if self._answer is None and self.values:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from emp.errors import EmpError
 from emp.options import Options
 from emp.problem import Problem
@@ -19,11 +21,13 @@ def choose(problem: Problem, core: Core, options: Options) -> Plan:
         _require_extensive(options, "the problem has agents")
         return plan_game(problem, core, options)
     if options.method == "ph":
-        raise EmpError("the method 'ph' is not supported yet")
+        from emp.solvers.hedging.plan import plan_hedging
+
+        return plan_hedging(problem, core, options)
     nonlinear = next(core.nonlinear_parts(), None)
     if nonlinear is None and options.solver in (None, "highs", "scip"):
         fold_expectations(core)
-        return plan_linear(core, compile_core(core), options)
+        return plan_linear(core, compile_core(core), replace(options, seed=problem.uncertainty.seed))
     from emp.solvers.expanded import plan_expanded
 
     _require_extensive(options, f"{nonlinear} is not linear" if nonlinear else "it runs on HiGHS alone")

@@ -52,6 +52,10 @@ class Point:
     def __contains__(self, var: Expr) -> bool:
         return id(var) in self._held
 
+    def knows(self, leaf: Expr) -> bool:
+        held = self._held[id(leaf)][2] if id(leaf) in self._held else leaf(exception=False)
+        return id(leaf) in self.random or not (held is None or isinstance(held, str))
+
     def own_values(self, var: Expr) -> Values:
         return self._held[id(var)][2]
 

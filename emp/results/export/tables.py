@@ -1,0 +1,144 @@
+"""The tables that a result is saved as, whatever the target."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, count
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+from pyomo.core import Expression, Var
+
+from emp.binding.names import Selection, as_key
+from emp.errors import EmpError, listed
+from emp.language.tokens import read_name
+from emp.results.frames import scenario_labels, select, selection_frame
+from emp.results.result import FORMAT, Result
+from emp.results.summary import selection_text
+from reformulations.expressions.evaluation import leaves
+
+if TYPE_CHECKING:
+    from emp.solving import Answer
+
+CONTENTS = "contents"  # the table that lists the others, and so tells ours from someone else's
+CONTENTS_COLUMNS = ["table", "holds", "pyomo_emp_format"]
+_LONGEST_NAME = 26  # a sheet's name has 31 characters at most
+
+
+class Target(Protocol):
+    def write(self, tables: dict[str, pd.DataFrame]) -> None: ...
+
+
+def require_ours(in_the_way: Collection[str], where: str, kind: str) -> None:
+    if in_the_way:
+        reason = f"{where} already has the {kind} {listed(sorted(in_the_way))}, which no earlier result wrote"
+        raise EmpError(reason, hint="nothing was changed; write somewhere else")
+
+
+def tables_of(result: Result, only: Sequence[str]) -> dict[str, pd.DataFrame]:
+    described = [("summary", "the status, objective and other single figures", _summary(result)), *_reports(result)]
+    if result.certificate is not None and result.certificate["passed"]:
+        answer = result._solved()
+        if result.stages > 1:
+            described += [("nodes", "the tree", _nodes(answer)), ("scenarios", "each path", _scenarios(answer))]
+        described += _values(answer, only)
+    tables: dict[str, pd.DataFrame] = {}
+    contents, used = [], {CONTENTS}
+    for wanted, holds, table in described:
+        stem = re.sub(r"\W+", "_", wanted).strip("_")[:_LONGEST_NAME] or "values"
+        # Sheets, tables and some file systems ignore letter case.
+        name = next(name for name in chain([stem], (f"{stem}_{k}" for k in count(2))) if name.casefold() not in used)
+        used.add(name.casefold())
+        tables[name] = table
+        contents.append((name, holds, FORMAT))
+    return {CONTENTS: pd.DataFrame(contents, columns=CONTENTS_COLUMNS), **tables}
+
+
+def _summary(result: Result) -> pd.DataFrame:
+    document = result.to_dict()
+    figures = {
+        key: document[key] for key in ("status", "objective", "bound", "stages", "scenarios", "method", "solver")
+    }
+    for group in ("measures", "confidence"):
+        figures |= {f"{group}.{key}": value for key, value in (document[group] or {}).items()}
+    figures["max_violation"] = (document["certificate"] or {}).get("max_violation")
+    if result.scenarios >= 2**63:
+        figures["scenarios"] = str(result.scenarios)
+    return pd.DataFrame([figures | {"warnings": "\n".join(result.warnings)}])
+
+
+def _reports(result: Result) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    reports = {"chance": result.chance, "risk": result.risk, "soft": result.soft}
+    reports["disjunctions"] = [{"name": d["name"], "selected": selection_text(d)} for d in result.disjunctions]
+    reports["agents"] = [{key: agent[key] for key in ("name", "sense", "objective")} for agent in result.agents]
+    reports["duals"] = [{"name": name, "dual": dual} for name, dual in result.duals.items()]
+    yield from ((key, f"the result's '{key}'", pd.DataFrame(rows)) for key, rows in reports.items() if rows)
+
+
+def _nodes(answer: Answer) -> pd.DataFrame:
+    assert answer.outcome.point is not None
+    tree = answer.outcome.point.tree
+    stages = [
+        pd.DataFrame(
+            {
+                "stage": t,
+                "node": np.arange(tree.size(t)),
+                "parent": pd.array(tree.ancestors(t, t - 1) if t > 1 else [None], dtype="Int64"),
+                "probability": tree.probability(t),
+            }
+        )
+        for t in range(1, tree.stages + 1)
+    ]
+    return pd.concat(stages, ignore_index=True)
+
+
+def _scenarios(answer: Answer) -> pd.DataFrame:
+    assert answer.audit is not None
+    tree = answer.audit.point.tree
+    columns = {"scenario": scenario_labels(tree), "probability": tree.probability(tree.stages)}
+    if answer.objective is not None:
+        columns["objective"] = answer.audit.objective_by_scenario()
+    return pd.DataFrame(columns | {f"node_{t}": tree.ancestors(tree.stages, t) for t in range(2, tree.stages + 1)})
+
+
+def _values(answer: Answer, only: Sequence[str]) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    assert answer.outcome.point is not None
+    tree = answer.outcome.point.tree
+    labels = scenario_labels(tree)
+    chosen = {name: select(answer, name) for name in only} or by_component(answer, with_expressions=True)
+    for name, selection in chosen.items():
+        table = selection_frame(answer, selection)
+        if tree.stages > 1:
+            last = (table["stage"] == tree.stages).to_numpy()
+            scenario = pd.Series(labels[np.where(last, table["node"], 0)]).convert_dtypes().where(last)
+            table.insert(list(table.columns).index("node") + 1, "scenario", scenario)
+        yield name, f"the values of {name}", table
+
+
+def by_component(answer: Answer, with_expressions: bool = False) -> dict[str, Selection]:
+    """Variables and random Params, grouped by name across Blocks. Those with no index are together, as 'scalars'."""
+    problem, point = answer.problem, answer.outcome.point
+    assert point is not None
+    members = [*problem.inventory.variables.values(), *problem.inventory.booleans.values(), *problem.params]
+    if with_expressions:
+        named = (e for e in problem.model.component_data_objects(Expression, active=True) if e.expr is not None)
+        members += [e for e in named if all(map(point.knows, leaves(e).values()))]
+    groups: dict[str, list[tuple[Any, tuple[Any, ...]]]] = {}
+    for member in members:
+        path: list[str] = []
+        key: tuple[Any, ...] = ()
+        part = member
+        while part is not None and part.parent_block() is not None:
+            path.insert(0, part.parent_component().local_name)
+            key, part = (*as_key(part.index()), *key), part.parent_block()
+        name = ".".join(path) if key and id(member) not in problem.labels else "scalars"
+        groups.setdefault(name, []).append((member, key if name != "scalars" else ()))
+    written = read_name("all", "result")
+    return {
+        name: Selection(
+            written, Var, [m for m, _ in held], [m.parent_component() for m, _ in held], [k for _, k in held], (), ()
+        )
+        for name, held in groups.items()
+    }

@@ -1,0 +1,60 @@
+"""An Excel workbook, with a sheet per table."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from emp.errors import EmpError
+from emp.extras import require
+from emp.results.export.tables import CONTENTS, CONTENTS_COLUMNS, require_ours
+from emp.results.files import replacing, require_folder_of
+
+_MOST_ROWS = 1_048_575
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+class Workbook:
+    def __init__(self, path: Path) -> None:
+        self.path, self.openpyxl = path, require("openpyxl", "excel")
+        require_folder_of(path)
+        if path.exists():
+            require_ours(self._other_sheets(), f"'{path}'", "sheet")
+
+    def _other_sheets(self) -> set[str]:
+        try:
+            book = self.openpyxl.load_workbook(self.path, read_only=True)
+        except Exception:  # openpyxl passes on whatever the zip and XML readers raise
+            raise EmpError(f"'{self.path}' exists, and is not a workbook", hint="write somewhere else") from None
+        rows = list(book[CONTENTS].values) if CONTENTS in book.sheetnames else []
+        ours = {CONTENTS, *(row[0] for row in rows[1:] if row)} if rows[:1] == [tuple(CONTENTS_COLUMNS)] else set()
+        book.close()
+        return set(book.sheetnames) - ours
+
+    def write(self, tables: dict[str, pd.DataFrame]) -> None:
+        for name, table in tables.items():
+            if len(table) > _MOST_ROWS:
+                reason = f"the table '{name}' has {len(table):,} rows, and a sheet holds {_MOST_ROWS:,}"
+                raise EmpError(reason, hint="write to a folder or a database, or choose less with --only")
+        book = self.openpyxl.Workbook(write_only=True)
+        with replacing(self.path) as draft:
+            for name, table in tables.items():
+                sheet = book.create_sheet(name)
+                sheet.freeze_panes = "A2"
+                for row in (table.columns, *table.itertuples(index=False, name=None)):
+                    sheet.append([self._cell(sheet, value) for value in row])
+            book.save(draft)
+
+    def _cell(self, sheet: Any, value: Any) -> Any:
+        if value is None or value is pd.NA:
+            return None
+        value = value.item() if hasattr(value, "item") else value
+        if isinstance(value, int | float):
+            return value if math.isfinite(value) else None
+        cell = self.openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("?", str(value)))
+        cell.data_type = "s"  # or text that starts with = would be a formula
+        return cell

@@ -1,0 +1,171 @@
+"""The report's charts, each as inline SVG."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+
+from emp.results.report.spreads import Distribution, Fan
+from reformulations.errors import count_text
+from reformulations.stochastic.tree import ScenarioTree
+
+INK, MAIN, PALE, WARM, GREY = "#1f2933", "#2563a8", "#b9d2ec", "#c2410c", "#7b8794"
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "emp",
+    "text.parse_math": False,
+    "font.family": "sans-serif",
+    "font.size": 10,
+    "text.color": INK,
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "legend.frameon": False,
+}
+_MOST_BARS, _MOST_LEAVES, _MOST_STAGES, _MOST_POINTS = 40, 32, 6, 300
+P = ParamSpec("P")
+
+
+def figure_text(value: float | None) -> str:
+    """A number as a reader would write it."""
+    if value is None:
+        return "\N{EN DASH}"
+    if abs(value) < 1e-9:
+        return "0"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.5g}"
+
+
+def _svg(draw: Callable[P, Figure]) -> Callable[P, Markup]:
+    @wraps(draw)
+    def drawn(*arguments: P.args, **keywords: P.kwargs) -> Markup:
+        page = io.StringIO()
+        with matplotlib.rc_context(_STYLE):
+            nothing = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+            draw(*arguments, **keywords).savefig(page, format="svg", transparent=True, metadata=nothing)
+        text = page.getvalue()
+        return Markup(text[text.index("<svg") :])  # matplotlib has escaped the labels
+
+    return drawn
+
+
+def _axes(width: float, height: float) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots()
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    return figure, axes
+
+
+@_svg
+def histogram(outcome: Distribution) -> Figure:
+    figure, axes = _axes(9, 3)
+    distinct, which = np.unique(outcome.values.round(9), return_inverse=True)
+    if len(distinct) <= _MOST_BARS // 2:
+        centres, mass, width = distinct, np.bincount(which, outcome.probability), np.ptp(distinct) / 60
+    else:
+        mass, edges = np.histogram(outcome.values, _MOST_BARS, weights=outcome.probability)
+        centres, width = (edges[1:] + edges[:-1]) / 2, 0.92 * (edges[1] - edges[0])
+    cut = outcome.measure("var")
+    in_tail = centres >= cut - 1e-9 if outcome.side == "up" else centres <= cut + 1e-9
+    axes.bar(centres, mass, width, color=np.where(in_tail, "#f3b69a", PALE))
+    for kind, label, colour, style in (
+        ("mean", "mean", MAIN, "-"),
+        ("var", "VaR", WARM, "--"),
+        ("cvar", "CVaR", WARM, ":"),
+    ):
+        value = outcome.measure(kind)
+        axes.axvline(value, color=colour, linestyle=style, linewidth=1.6, label=f"{label} {figure_text(value)}")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel=outcome.name[:80], ylabel="probability")
+    figure.legend(loc="outside upper right", ncols=3)
+    return figure
+
+
+@_svg
+def fan_chart(fan: Fan) -> Figure:
+    figure, axes = _axes(4.4, 2.5)
+    places, quantiles = np.arange(len(fan.periods)), np.array([spread.quantiles for spread in fan.spreads]).T
+    axes.fill_between(places, quantiles[0], quantiles[4], color=PALE, alpha=0.55, linewidth=0)
+    axes.fill_between(places, quantiles[1], quantiles[3], color=MAIN, alpha=0.3, linewidth=0)
+    axes.plot(places, [spread.mean for spread in fan.spreads], color=MAIN, linewidth=1.8)
+    shown = places[:: -(-len(places) // 6)]
+    axes.set_xticks(shown, [fan.periods[k][:12] for k in shown])
+    axes.set_title(fan.name[:50], loc="left", fontsize=10, fontweight="bold")
+    return figure
+
+
+def _children(tree: ScenarioTree, stage: int, node: int, most: int) -> tuple[Sequence[int], int]:
+    """The first few children, in `stage`, of a node of the stage before, and how many it has."""
+    if tree.is_stagewise_independent:  # which may be too large to list
+        count = tree.size(stage) // tree.size(stage - 1)
+        return range(min(count, most)), count
+    found = np.flatnonzero(tree.ancestors(stage, stage - 1) == node)
+    return found[:most].tolist(), len(found)
+
+
+@_svg
+def tree_chart(tree: ScenarioTree) -> Figure:
+    stages = min(tree.stages, _MOST_STAGES)
+    whole = tree.size(stages) <= _MOST_LEAVES
+    most = _MOST_LEAVES if whole else min(8, max(2, int((_MOST_LEAVES / 1.5) ** (1 / (stages - 1)))))
+    figure, axes = _axes(9, 1.4 + 0.09 * min(tree.size(stages), most ** (stages - 1)))
+    leaves = iter(range(10**6))
+
+    def place(stage: int, node: int) -> float:
+        children, count = _children(tree, stage + 1, node, most) if stage < stages else ([], 0)
+        heights = [place(stage + 1, child) for child in children]
+        height = float(np.mean(heights)) if heights else -float(next(leaves))
+        for below in heights:
+            axes.plot([stage, stage + 1], [height, below], color=PALE, linewidth=1.4, zorder=1)
+        if count > len(heights):
+            step = min(1.0, 0.5 * (heights[0] - heights[-1]) + 0.1)
+            axes.plot([stage, stage + 0.5], [height, heights[-1] - 0.6 * step], color=GREY, linestyle=":", linewidth=1)
+        axes.plot(stage, height, "o", color=MAIN, markersize=4.5)
+        return height
+
+    place(1, 0)
+    counts = [f"stage {t}\n{count_text(tree.size(t))} node{'s' * (tree.size(t) > 1)}" for t in range(1, stages + 1)]
+    axes.set_xticks(range(1, stages + 1), counts, color=INK)
+    axes.set_yticks([])
+    axes.tick_params(length=0)
+    axes.spines[["left", "bottom"]].set_visible(False)
+    return figure
+
+
+@_svg
+def convergence_chart(history: list[dict[str, Any]]) -> Figure:
+    figure, axes = _axes(9, 2.6)
+    history = [*history[: -1 : -(-len(history) // _MOST_POINTS)], history[-1]]
+    late: list[float] = []
+    for key, label, colour in (("objective", "value of the plan", MAIN), ("bound", "proved bound", WARM)):
+        points = [
+            (step["iteration"], step[key]) for step in history if step.get(key) is not None and np.isfinite(step[key])
+        ]
+        if points:
+            axes.plot(
+                *zip(*points, strict=True),
+                color=colour,
+                label=label,
+                marker="o" if len(points) < 30 else "",
+                markersize=3,
+            )
+            late += [value for _, value in points[len(points) // 8 :]]
+    if late and (margin := 0.15 * np.ptp(late)) > 1e-9 * max(map(abs, late)):
+        axes.set_ylim(
+            min(late) - margin, max(late) + margin
+        )  # the first iterations are far off, and would flatten the rest
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel("iteration")
+    figure.legend(loc="outside upper right", ncols=2)
+    return figure

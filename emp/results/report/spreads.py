@@ -1,0 +1,132 @@
+"""How things vary over the tree, boiled down to a few numbers each, so that the page's size does not grow with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emp.results.checks.risk import true_measure
+from emp.results.export.tables import by_component
+from reformulations.stochastic.point import Point
+from reformulations.stochastic.risk import Measure
+from reformulations.stochastic.tree import Floats
+
+if TYPE_CHECKING:
+    from emp.solving import Answer
+
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+USUAL_TAIL = 0.05
+MOST_FANS = 6
+_MOST_LOOKED_AT = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    name: str
+    values: Floats
+    probability: Floats
+    side: str  # "up" or "lo": the tail that matters
+    alpha: float
+
+    def measure(self, kind: str) -> float:
+        alpha = None if kind == "mean" else self.alpha
+        return true_measure(kind + self.side, alpha, self.values, self.probability)
+
+    @property
+    def tail(self) -> float:
+        return 1 - self.alpha if self.side == "up" else self.alpha
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    name: str
+    stage: int
+    mean: float
+    quantiles: Floats  # at LEVELS
+
+
+@dataclass(frozen=True, eq=False)
+class Fan:
+    name: str
+    periods: list[str]
+    spreads: list[Spread]
+
+
+def distributions(answer: Answer) -> list[Distribution]:
+    """Whatever has a tail measure; failing that, the objective or what has a mean."""
+    audit, problem = answer.audit, answer.problem
+    assert audit is not None
+    point, probability = audit.point, audit.point.tree.probability(audit.point.tree.stages)
+    usual = ("up", 1 - USUAL_TAIL) if problem.sign > 0 else ("lo", USUAL_TAIL)
+    specs = problem.specs_of(Measure)
+    wanted = [(spec.subject, spec.kind[-2:], spec.alpha) for spec in specs if spec.alpha is not None]
+    if not wanted:
+        wanted = [(None, *usual)] * (answer.objective is not None) + [(spec.subject, *usual) for spec in specs]
+    found = []
+    for subject, side, alpha in wanted[:3]:
+        values = audit.objective_by_scenario() if subject is None else point.by_node(subject, point.tree.stages)
+        named = problem.objective if subject is None else subject
+        if np.ptp(values) > 1e-9 * np.abs(values).max():
+            found.append(
+                Distribution("penalties" if named is None else problem.name_of(named), values, probability, side, alpha)
+            )
+    return found
+
+
+def _spread(point: Point, member: Any, name: str) -> Spread:
+    stage = point.stage_of(member)
+    values, probability = point.by_node(member, stage), point.tree.probability(stage)
+    order = np.argsort(values)
+    places = np.searchsorted(np.cumsum(probability[order]), LEVELS - 1e-9).clip(max=len(values) - 1)
+    return Spread(name, stage, float((probability * values).sum()), values[order[places]])
+
+
+def later_decisions(answer: Answer, most: int) -> tuple[list[Spread], int]:
+    """The first few that are not always zero, and how many there are in all."""
+    problem, point = answer.problem, answer.outcome.point
+    assert point is not None
+    later = [var for var in problem.inventory.variables.values() if problem.stages(var) > 1 and not var.fixed]
+    used = (var for var in later if np.abs(point.own_values(var)).max() > 1e-9)
+    return [_spread(point, var, problem.name_of(var)) for _, var in zip(range(most), used, strict=False)], len(later)
+
+
+def fans(answer: Answer) -> list[Fan]:
+    """Series that run through three stages or more: the one that varies most of each component, then the next."""
+    point = answer.outcome.point
+    assert point is not None
+    ranked: list[tuple[int, Fan]] = []
+    for name, selection in by_component(answer).items():
+        stages = [answer.problem.stages(member) for member in selection.elements]
+        place = _time_place(selection.keys, stages)
+        if place is None:
+            continue
+        series: dict[tuple[Any, ...], list[int]] = {}
+        for k in sorted(range(len(stages)), key=stages.__getitem__):
+            series.setdefault(selection.keys[k][:place] + selection.keys[k][place + 1 :], []).append(k)
+        own = [
+            Fan(
+                f"{name}[{','.join(map(str, rest))}]" if rest else name,
+                [str(selection.keys[k][place]) for k in members],
+                [_spread(point, selection.elements[k], name) for k in members],
+            )
+            for rest, members in list(series.items())[: max(1, _MOST_LOOKED_AT // point.tree.stages // 10)]
+            if len(members) > 1
+        ]
+        ranked += enumerate(sorted((fan for fan in own if _width(fan) > 1e-9), key=_width, reverse=True))
+    return [fan for _, fan in sorted(ranked, key=lambda entry: entry[0])[:MOST_FANS]]
+
+
+def _width(fan: Fan) -> float:
+    return float(sum(np.ptp(spread.quantiles) for spread in fan.spreads))
+
+
+def _time_place(keys: list[tuple[Any, ...]], stages: list[int]) -> int | None:
+    """The index whose label settles the stage, if the stages differ."""
+    for place in range(min(map(len, keys)) if len(set(stages)) > 1 else 0):
+        if len({(key[place], stage) for key, stage in zip(keys, stages, strict=True)}) == len(
+            {key[place] for key in keys}
+        ):
+            return place
+    return None

@@ -150,12 +150,14 @@ class ProblemClass:
             if row.lower == row.upper:
                 for key in row.form.coefficients:
                     equalities[key].add(row)
+        members = (self.program.variables[k] for _, places in self.program.ordered_sets for k in places)
+        held = self._nonlinear_in | {id(var) for var in members}
         relaxed: set[Relation] = set()
         pending = [*equalities, *self.program.objective.coefficients]
         while pending:
             key = pending.pop()
             rows = equalities[key]
-            if len(rows) != 1 or key in self._nonlinear_in or self.program.integer[self.program.place[key]]:
+            if len(rows) != 1 or key in held or self.program.integer[self.program.place[key]]:
                 continue
             (row,) = rows
             spare = [side for side in (1, -1) if self._is_spare(row, side, key, objections)]

@@ -12,10 +12,10 @@ from emp.errors import warning_text
 from emp.options import Options
 from emp.solvers.classes import ProblemClass
 from emp.solvers.clock import Clock
-from emp.solvers.general import ModelSolution, choose_solver, solve_model
+from emp.solvers.general import ModelSolution, solve_classified
 from emp.solvers.outcome import Outcome
 from emp.solvers.plan import Plan
-from emp.solvers.program import Program, Relation
+from emp.solvers.program import Program, Relation, program_of
 from emp.solvers.routes import route_for
 from reformulations.core import Core
 from reformulations.expressions.affine import Affine, is_number
@@ -30,26 +30,31 @@ _QUICK_TO_EXPAND = 2_000  # variables and rows
 def plan_expanded(core: Core, options: Options, prove: bool = False) -> Plan:
     """With `prove`, only the clock limits the search for a global proof."""
     require_expandable(core)
-    size, expansion = sum(core.expanded_size()), cache(lambda: ExtensiveForm(core))
+    size = sum(core.expanded_size())
+
+    @cache
+    def expansion() -> tuple[ExtensiveForm, ProblemClass]:
+        form = ExtensiveForm(core)
+        return form, ProblemClass(program_of(form.block, partial(_users_name, form)))
+
     # A large tree is judged by its core. That only words the plan: the run judges the expansion itself.
-    if size <= _QUICK_TO_EXPAND:
-        route = choose_solver(expansion().block, options, prove=prove, name_of=partial(_users_name, expansion()))
-    else:
-        route = route_for(_class_of_core(core), options, prove, size)
+    is_large = size > _QUICK_TO_EXPAND and core.tree.scenarios > 1
+    route = (
+        route_for(_class_of_core(core), options, prove, size) if is_large else route_for(expansion()[1], options, prove)
+    )
 
     def run(clock: Clock, tight: bool) -> Outcome:
         with clock.phase("build"):
-            form = expansion()
+            form, kind = expansion()
         with clock.phase("solve"):
-            names = partial(_users_name, form)
-            return _outcome(solve_model(form.block, options, clock, tight=tight, prove=prove, name_of=names), form)
+            return _outcome(solve_classified(form.block, kind, options, clock, tight, prove), form)
 
     return Plan("extensive", route.solver, route.reasons, run)
 
 
 def _users_name(form: ExtensiveForm, copy: Any) -> str:
-    columns = ((form.core.columns[key], copies) for key, copies in form.copies.items())
-    for original, copies in (*columns, *form.constraints.items()):
+    columns: list[tuple[Any, list[Any]]] = [(form.core.columns[key], copies) for key, copies in form.copies.items()]
+    for original, copies in columns + list(form.constraints.items()):
         if any(other is copy for other in copies):
             return str(original.name)
     return str(copy.parent_component().name)

@@ -65,9 +65,14 @@ def solve_model(
     `tight` asks for tighter tolerances. With `prove`, only the clock limits the search for a global proof.
     `name_of` gives what messages call a Var or a Constraint.
     """
-    program = program_of(model, name_of)
-    kind = ProblemClass(program)
-    solver = route_for(kind, options, prove).solver
+    return solve_classified(model, ProblemClass(program_of(model, name_of)), options, clock, tight, prove)
+
+
+def solve_classified(
+    model: Any, kind: ProblemClass, options: Options, clock: Clock, tight: bool, prove: bool
+) -> ModelSolution:
+    """`solve_model`, given the model's class."""
+    program, solver = kind.program, route_for(kind, options, prove).solver
     if _is_plainly_infeasible(program):
         found = Solution("infeasible")
     elif solver not in ("highs", "scip", "pounce") and program.variables:

@@ -14,8 +14,9 @@ from emp.solvers import pounce, scip
 from emp.solvers.classes import ProblemClass
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Solution, within_gap
+from emp.solvers.quadratic import lack_of_optimum
 from emp.solvers.scip_model import ScipModel
-from emp.solvers.smooth import Smooth
+from emp.solvers.smooth import FAR, Smooth
 from reformulations.stochastic.tree import Floats
 
 _TOLERANCE = 5e-7  # on rows and beyond the gap: half of what the certificate allows
@@ -71,21 +72,28 @@ class GlobalSearch:
                 continue
             if found.status != "optimal" or found.bound is not None:
                 return found if found.x is not None or last.x is None else last
-            if found.x is not None and self._piece(found.x).falls_for_ever(found.x):
+            if found.x is not None and self._is_unbounded(found.x):
                 return Solution("unbounded")
             last = replace(found, status="feasible", message="the objective may be unbounded")
         return last if is_bounded or last.x is None else Solution("unbounded")
 
-    def _piece(self, x: Floats) -> Smooth:
+    def _is_unbounded(self, x: Floats) -> bool:
+        """Whether the objective falls for ever from x. Integers that are far out may move, by whole multiples."""
         program = self.kind.program
-        return Smooth(program.piece_at(x) if program.is_discrete else program, around=x)
+        x = np.where(program.integer, np.round(x), x)
+        if not (np.abs(x) >= FAR).any() or program.assess(x)[1] > _TOLERANCE:
+            return False
+        piece = Smooth(replace(program, integer=program.integer & (np.abs(x) < FAR)).piece_at(x), around=x)
+        if self.kind.is_quadratic and not self.kind.nonconvex_part:
+            return lack_of_optimum(piece, self.clock) == "unbounded"
+        return piece.falls_for_ever(x)
 
     def _settled(self, raw: Solution, known: Solution | None) -> Solution:
         """The best point that is truly feasible, with the status that SCIP's bound earns it."""
         candidates = [known] if known and known.x is not None and known.status != "unsolved" else []
         if raw.status == "unbounded" or (raw.status == "infeasible" and not candidates):
             return raw
-        if raw.x is not None and not (candidates and np.array_equal(candidates[0].x, raw.x)):
+        if raw.x is not None and not (known and known.x is not None and candidates and np.array_equal(known.x, raw.x)):
             candidates += self._polished(raw.x)
         if any(candidate.status == "unbounded" for candidate in candidates):
             return Solution("unbounded")
@@ -123,8 +131,8 @@ class GlobalSearch:
     def _polished(self, x: Floats) -> list[Solution]:
         program = self.kind.program
         x = np.clip(np.where(program.integer, np.round(x), x), program.lower, program.upper)
-        piece = self._piece(x)
-        if piece.falls_for_ever(x):
+        piece = Smooth(program.piece_at(x) if program.is_discrete else program, around=x)
+        if self._is_unbounded(x):
             return [Solution("unbounded")]
         # A short grace, so that a point found just before the limit is still cleaned.
         clock = Clock(2.0) if self.clock.remaining < 2 else self.clock

@@ -19,9 +19,13 @@ from emp.solvers.smooth import FEASIBLE, Smooth, library
 from reformulations.stochastic.tree import Floats
 
 _INFINITE = 1e20  # as HiGHS and SCIP have it
-_USUAL = {"tol": 1e-10, "bound_relax_factor": 0.0, "max_iter": 500}
-_WARM = {"mu_init": 1e-7, "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 100}
-_RELAXED = {"tol": 1e-9, "bound_relax_factor": 1e-9, "mu_strategy": "adaptive"}  # for a set with no interior
+_USUAL: dict[str, Any] = {"tol": 1e-10, "bound_relax_factor": 0.0, "max_iter": 500}
+_WARM: dict[str, Any] = {"mu_init": 1e-7, "bound_push": 1e-8, "bound_frac": 1e-8, "max_iter": 100}
+_RELAXED: dict[str, Any] = {
+    "tol": 1e-9,
+    "bound_relax_factor": 1e-9,
+    "mu_strategy": "adaptive",
+}  # for a set with no interior
 
 
 class _Callbacks:

@@ -171,7 +171,7 @@ def _has_falling_ray(matrices: Matrices, options: Options, clock: Clock) -> bool
     scip = new_scip(Options(verbose=options.verbose), tight=True)
     point = _add_matrices(scip, replace(matrices, cost=np.zeros_like(matrices.cost)))
     sides = {name: getattr(matrices, name) for name in ("lower", "upper", "row_lower", "row_upper")}
-    cone = {name: np.where(np.abs(side) < HUGE, 0.0, side) for name, side in sides.items()}
+    cone: dict[str, Any] = {name: np.where(np.abs(side) < HUGE, 0.0, side) for name, side in sides.items()}
     ray = _add_matrices(
         scip, replace(matrices, cost=np.zeros_like(matrices.cost), integer=np.zeros_like(matrices.integer), **cone)
     )

@@ -142,7 +142,8 @@ class ScipModel:
             angle = add_variable(self.scip, least, least + math.pi, False)
             add_row(self.scip, residual(angle, inner), 0.0, 0.0)
             return angle
-        whole = add_variable(self.scip, *map(getattr(np, name), self._shapes(argument).values), True)
+        lower, upper = map(getattr(np, name), self._shapes(argument).values)
+        whole = add_variable(self.scip, lower, upper, True)
         add_row(self.scip, inner - whole if name == "floor" else whole - inner, 0.0, 1 - self._margin)
         return whole
 

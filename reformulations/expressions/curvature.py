@@ -235,8 +235,8 @@ class Shapes:
     def _of_form(polynomial: Polynomial | None) -> Curvature:
         if polynomial is None:
             return UNKNOWN
-        form = {key: value for key, value in polynomial.items() if len(key) == 2}
-        opposite = {key: (-high, -low) for key, (low, high) in form.items()}
+        form: Polynomial = {key: value for key, value in polynomial.items() if len(key) == 2}
+        opposite: Polynomial = {key: (-high, -low) for key, (low, high) in form.items()}
         return (CONVEX if is_semidefinite(form) else UNKNOWN) | (CONCAVE if is_semidefinite(opposite) else UNKNOWN)
 
     def _by_eigenvalues(self, node: Expr) -> Curvature:

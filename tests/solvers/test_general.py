@@ -15,6 +15,7 @@ from emp.solvers.classes import ProblemClass
 from emp.solvers.clock import Clock
 from emp.solvers.program import program_of
 from reformulations.expressions.evaluation import Evaluator, constant_value
+from reformulations.stochastic import extensive
 from tests.solvers.small_programs import POSITIVE, program
 from tests.support import NEWSVENDOR_INFO, close, newsvendor, refusal, seeds, solve
 
@@ -79,6 +80,7 @@ def test_scip_gets_each_function_right(name):
         ("-x", "y >= x**2", {}, (None,), "unbounded"),
         ("x**3 + y**2", "", {}, (None,), "unbounded"),
         ("y**2 - x", "", {"integer": True}, (None,), "unbounded"),
+        ("(x-y)**2 - x", "", {"integer": True}, (None,), "unbounded"),
         ("(x-1)**2 - y", "", {"sos": True, **BOTH_POSITIVE}, (None,), "unbounded"),
         ("x**2 + y**2", "x + y >= 3; x + y <= 1", {}, ("highs", "scip", "pounce"), "infeasible"),
         ("x + y", "x**2 + y**2 <= 2; x + y >= 3", {}, ("scip", "pounce"), "infeasible"),
@@ -203,8 +205,9 @@ def test_a_large_tree_is_explained_without_expanding_it(monkeypatch):
     model, _ = concave_newsvendor()
     draws = "randvar demand uniform 50 150 stage 2 demand sales sample {} montecarlo"
     assert "convex nonlinear, so the local optimum" in explain(model, emp.parse(draws.format(5000)))
-    with pytest.raises(emp.EmpError, match="1,500,000 scenarios"):
-        explain(model, emp.parse(draws.format(1_500_000)), method="extensive")
+    monkeypatch.setattr(extensive, "MAX_PYOMO_SIZE", 10_000)
+    with pytest.raises(emp.EmpError, match="5,000 scenarios"):
+        explain(model, emp.parse(draws.format(5000)), method="extensive")
 
 
 @pytest.mark.parametrize(

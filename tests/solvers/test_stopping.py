@@ -29,15 +29,15 @@ VALLEY = """
 import pyomo.environ as pyo
 
 model = pyo.ConcreteModel()
-model.x = x = pyo.Var(range(3000), initialize=-1.2)
-model.total = pyo.Objective(expr=sum(1e4 * (x[k + 1] - x[k] ** 2) ** 2 + (1 - x[k]) ** 2 for k in range(2999)))
+model.x = x = pyo.Var(range(600), initialize=-1.2)
+model.total = pyo.Objective(expr=sum(1e4 * (x[k + 1] - x[k] ** 2) ** 2 + (1 - x[k]) ** 2 for k in range(599)))
 """
 # The model, the solver, its options, and what its log says once it has a point and is well under way.
 HARD = [
     pytest.param(SPLIT.replace("POWER", "1"), "highs", {}, "0.00%", id="highs"),
     pytest.param(SPLIT.replace("POWER", "1"), "scip", {}, "unknown", id="scip"),
     pytest.param(SPLIT.replace("POWER", "2"), "scip", {}, "unknown", id="scip-nonlinear"),
-    pytest.param(VALLEY, "pounce", {"max_iter": 10**6}, "  5  ", id="pounce"),
+    pytest.param(VALLEY, "pounce", {"max_iter": 10**6, "alpha_red_factor": 0.001}, "  5  ", id="pounce"),
 ]
 
 
@@ -45,7 +45,7 @@ HARD = [
 def test_the_time_limit(source, solver, options, sign):
     names = {}
     exec(source, names)
-    result = solve(names["model"], solver=solver, options=options, time_limit=0.7)
+    result = solve(names["model"], solver=solver, options=options, time_limit=0.5)
     assert result.status == "feasible" and "time limit" in " ".join(result.warnings)
 
 

@@ -15,8 +15,22 @@ class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
         self._start = time.perf_counter()
         self._limit = math.inf if time_limit is None else time_limit
-        self.interrupted = False
+        self._interrupt = [False]  # shared with the clocks of its parts
         self.phases: dict[str, float] = {}
+
+    def within(self, seconds: float) -> Clock:
+        """A clock for one part of the run, which stops after that long, or when this one does."""
+        part = Clock(min(seconds, self.remaining))
+        part._interrupt = self._interrupt
+        return part
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt[0]
+
+    @interrupted.setter
+    def interrupted(self, asked: bool) -> None:
+        self._interrupt[0] = asked
 
     @property
     def elapsed(self) -> float:

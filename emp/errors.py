@@ -21,6 +21,7 @@ _VISIBLE = re.compile(r"[^\s\ufeff]")
 class Source:
     name: str
     text: str
+    unmasked: str = ""  # the text as written, where `text` hides a password
 
     @cached_property
     def line_ends(self) -> list[int]:

@@ -21,6 +21,7 @@ from emp.inputs.data_file import instance_of, missing_data_warnings
 from emp.inputs.model_file import LoadedModel, ModelFileError, line_span, load_model, users_code
 from emp.inputs.overrides import Override, overridden, overrides_of, selections_of
 from emp.language.parser import parse_file
+from emp.language.passwords import masked
 from emp.language.statements import Annotations, Discrete, Distributed, Listing, Name, Scenarios
 from emp.options import Options
 from emp.problem import Problem
@@ -91,7 +92,7 @@ def annotations_of(info: Any, model_file: Path | None = None) -> Annotations:
     if isinstance(info, str) and (
         not info or "\n" in info or (" " in info and not os.path.exists(info) and not info.endswith(".info"))
     ):
-        raise EmpError(f"there is no file {info[:60]!r}", hint="for annotations as text, pass emp.parse(text)")
+        raise EmpError(f"there is no file {masked(info)[:60]!r}", hint="for annotations as text, pass emp.parse(text)")
     return parse_file(Path(info))
 
 

@@ -74,9 +74,9 @@ def _fill_from_above(table: Table) -> Floats | None:
     raise_faults(
         [Diagnostic(f"{table.place(0, int(k))}: the value is missing", hint=hint) for k in np.flatnonzero(blank[0])]
     )
-    rows = np.arange(len(blank))
     for k in np.flatnonzero(blank.any(axis=0)):
-        table.values[:, k] = table.values[np.maximum.accumulate(np.where(blank[:, k], 0, rows)), k]
+        filled = np.flatnonzero(~blank[:, k])
+        table.values[:, k] = np.repeat(table.values[filled, k], np.diff(filled, append=len(blank)))
     return blank
 
 
@@ -87,7 +87,10 @@ def _require_compact(table: Table, blank: Floats, stage_of: Indices, node: Indic
     for stage in np.unique(stage_of)[::-1]:
         filled_from[~blank[:, stage_of == stage].all(axis=1)] = stage
     parting = np.full(len(blank), last) if node is None else np.r_[1, 1 + (np.diff(node) == 0).sum(axis=0)]
-    wrong = np.argwhere(blank & (stage_of >= np.minimum(filled_from, parting)[:, None]))
+    missing = blank & (stage_of[:, None] >= np.minimum(filled_from, parting)).T
+    if not missing.any():
+        return
+    wrong = np.argwhere(missing)
     faults = []
     for row, k in wrong[:MAX_ERRORS_SHOWN]:
         if stage_of[k] == last:
@@ -103,7 +106,7 @@ def _require_compact(table: Table, blank: Floats, stage_of: Indices, node: Indic
 
 def _merge_roundings(column: Floats) -> None:
     """Values that differ only by rounding error would part two scenarios, and let decisions see which is which."""
-    ordered = np.sort(column)
+    ordered = np.sort(column[np.r_[True, column[1:] != column[:-1]]])
     with np.errstate(over="ignore"):
         gaps = np.diff(ordered)
     apart = gaps > _ROUNDING * np.abs(ordered[1:])
@@ -118,8 +121,11 @@ def _fan_stage(values: Floats, stage_of: Indices) -> int | None:
     stages = sorted({int(stage_of[k]) for k in varying})
     if len(stages) < 2:
         return None
+    early = [k for k in varying if stage_of[k] == stages[0]]
+    if np.logical_or.reduce([values[1:, k] != values[:-1, k] for k in early]).sum() + 1 < _FAN_SHARE * len(values):
+        return None  # too many rows repeat the one above
     group = np.zeros(len(values), dtype=np.int64)
-    for k in (k for k in varying if stage_of[k] == stages[0]):
+    for k in early:
         codes = np.unique(values[:, k], return_inverse=True)[1]
         group = np.unique(group * len(values) + codes, return_inverse=True)[1]
         if np.count_nonzero(np.bincount(group) == 1) >= _FAN_SHARE * len(values):

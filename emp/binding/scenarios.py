@@ -90,8 +90,16 @@ def _citing(span: Span) -> Iterator[None]:
     try:
         yield
     except EmpError as error:
-        error.diagnostics = [fault if fault.span else replace(fault, span=span) for fault in error.diagnostics]
+        error.diagnostics = [
+            fault if fault.span else replace(fault, message=_printable(fault.message), span=span)
+            for fault in error.diagnostics
+        ]
         raise
+
+
+def _printable(message: str) -> str:
+    """A cell may hold a line end or a terminal's control codes."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
 
 
 def _bind_group(group: _Group, ahead: Sequence[Statement], binding: Binding) -> Table | None:
@@ -124,7 +132,7 @@ def _stored_table(source: Word, part: Word | None, binding: Binding) -> Table:
     from emp.inputs.tables.layout import table_of
 
     span, names = source.span, ColumnNames(binding, source.span)
-    unmasked = getattr(span.source, "unmasked", "")
+    unmasked = span.source.unmasked
     address = unmasked[span.start + 1 : span.end - 1] if unmasked else source.text
     return table_of(stored_grid(address, part.text if part else None, binding.folder, names.knows), names)
 

@@ -10,6 +10,7 @@ import pyparsing as pp
 
 from emp.errors import Diagnostic, EmpError, Source, Span, closest
 from emp.language.grammar import RULES, Rule
+from emp.language.passwords import masked
 from emp.language.statements import Annotations, Statement
 from emp.language.tokens import BRACKETED, QUOTED, TYPOGRAPHY, Excerpt
 
@@ -30,7 +31,9 @@ def parse(text: str, name: str = "emp.info") -> Annotations:
     """Parse the text of an emp.info. `name` is what errors call it."""
     if not isinstance(text, str):
         raise EmpError(f"emp.parse takes text, not {type(text).__name__}", hint="a path can go straight to emp.solve")
-    source = Source(name, re.sub("\r\n|[\r\x85\u2028\u2029]", "\n", text))
+    text = re.sub("\r\n|[\r\x85\u2028\u2029]", "\n", text)
+    shown = masked(text)
+    source = Source(name, shown, "" if shown == text else text)
     clean, keywords = _landmarks(source)
     statements: list[Statement] = []
     errors: list[Diagnostic] = []

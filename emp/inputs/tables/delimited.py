@@ -15,6 +15,7 @@ import pandas as pd
 from emp.errors import EmpError
 from emp.inputs.tables.grid import (
     HEADER_SEARCH_ROWS,
+    Array,
     Cells,
     Grid,
     Knows,
@@ -32,6 +33,7 @@ from emp.inputs.tables.numbers import shown_mark
 _SEPARATORS = (";", ",", "\t", "|", " ")
 _NO_MARK = "\x01"  # with this for a decimal mark, pandas leaves every cell that has a real one as text
 _BRACKETS = re.compile(r"""(?<![^,;\t| ])"(?:[^"]|"")*+"|(?<=[\w'])[\[(][^\[\]()\n]{0,300}[\])]""")
+_PIECE_PER_COLUMN = 60_000  # characters
 _SHIELD = "\ue000"
 
 
@@ -75,16 +77,17 @@ def delimited_grid(text: str, name: str, knows: Knows) -> Grid:
     headers = [text_of(cell) for cell in rows[at]]
 
     def read() -> Cells:
-        body = text[ends[at] :]
+        start = ends[at]
         worded = [k for k, h in enumerate(headers) if role_of(h) in ("scenario", "name") or may_number_rows(h, knows)]
-        mark = shown_mark(text_of(cell) for row in rows[at + 1 :] for k, cell in enumerate(row) if k not in worded)
-        if separator == "," and '"' not in body:
+        if separator == "," and text.find('"', start) < 0:
             mark = "."
-        cells = _by_pandas(body, separator, len(headers), worded, mark, at + 2)
-        cells = without_empty_rows(cells or _by_csv(body, separator, len(headers), name, at + 2))
+        else:
+            mark = shown_mark(text_of(cell) for row in rows[at + 1 :] for k, cell in enumerate(row) if k not in worded)
         if len(headers) == 1:
-            _require_one_column(body, headers[0], name)
-        return cells
+            _require_one_column(text[start:], headers[0], name)
+        if columns := _by_pandas(text, start, separator, len(headers), worded, mark):
+            return without_empty_rows(Cells(columns, np.arange(len(columns[0])) + at + 2, mark))
+        return without_empty_rows(_by_csv(text[start:], separator, len(headers), name, at + 2))
 
     return Grid(name, headers, read, at + 1, point_may_group=separator == ";" and len(headers) > 1)
 
@@ -111,26 +114,30 @@ def _end_of_opening(text: str) -> int:
     return end
 
 
-def _by_pandas(body: str, separator: str, width: int, worded: list[int], mark: str, first_row: int) -> Cells | None:
-    # The row of zeros fixes the width, so that a longer row is an error, and is neither cut nor taken for an index.
-    data = (separator.join("0" * width) + "\n" + body).encode(errors="replace")
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(data),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            dtype=dict.fromkeys(worded, object),
-            decimal=mark or _NO_MARK,
-            keep_default_na=False,
-            na_values=[""],
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except (ValueError, OverflowError):
-        return None
-    columns = [column.to_numpy()[1:] for _, column in frame.items()]
-    return Cells(columns, np.arange(first_row, first_row + len(frame) - 1), mark)
+def _by_pandas(text: str, start: int, separator: str, width: int, worded: list[int], mark: str) -> list[Array]:
+    """The columns, or none if pandas cannot read them. Pieces keep its buffers small, which is also faster."""
+    # A row of zeros fixes the width, so that a longer row is an error, and is neither cut nor taken for an index.
+    zeros, pieces = separator.join("0" * width) + "\n", []
+    while start < len(text):
+        end = text.find("\n", start + _PIECE_PER_COLUMN * (width + 10)) + 1 or len(text)
+        try:
+            frame = pd.read_csv(
+                io.BytesIO((zeros + text[start:end]).encode(errors="replace")),
+                sep=r"\s+" if separator == " " else separator,
+                header=None,
+                dtype=dict.fromkeys(worded, object),
+                decimal=mark or _NO_MARK,
+                keep_default_na=False,
+                na_values=[""],
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        except (ValueError, OverflowError):
+            return []
+        pieces.append([column.to_numpy()[1:] for _, column in frame.items()])
+        start = end
+    return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
 
 
 def _by_csv(body: str, separator: str, width: int, name: str, first_row: int) -> Cells:

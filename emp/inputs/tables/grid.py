@@ -77,7 +77,7 @@ def may_number_rows(header: str, knows: Knows) -> bool:
 
 
 def header_score(row: Sequence[Any], knows: Knows) -> int:
-    texts = (cell.strip(INVISIBLE) for cell in row[:200] if isinstance(cell, str))
+    texts = (cell.strip(INVISIBLE) for cell in row[:200] if isinstance(cell, str) and not cell[:1].isdigit())
     return sum(bool(role_of(text)) or knows(text) for text in texts)
 
 
@@ -92,7 +92,7 @@ def _count_filled(row: Sequence[Any]) -> int:
 def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
     """The row that names the most of what the model has. What stands above it is a title, and must not be data."""
     rows = rows[:HEADER_SEARCH_ROWS]
-    filled = [k for k, row in enumerate(rows) if _count_filled(row)]
+    filled = [k for k, row in enumerate(rows) if any(map(text_of, row))]
     if not filled:
         raise EmpError(f"{name} is empty", hint="a table has a header, and then a row for each scenario")
     scores = {k: header_score(rows[k], knows) for k in filled}
@@ -104,7 +104,7 @@ def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
         scores = {k: _count_filled(rows[k]) for k in worded}
     best = max(scores, key=lambda k: scores[k])
     for k in filled:
-        if k > best and scores.get(k) != scores[best]:
+        if k > best and (scores.get(k) != scores[best] or _count_numbers(rows[k])):
             break
         best = max(best, k)  # a title may well be the name of the only column
     for k in filled[: filled.index(best)]:

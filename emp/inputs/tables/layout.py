@@ -11,10 +11,21 @@ import numpy as np
 import pandas as pd
 
 from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
-from emp.inputs.tables.grid import Array, Cells, Grid, blank_cells, may_number_rows, raise_faults, role_of, text_of
+from emp.inputs.tables.grid import (
+    INVISIBLE,
+    Array,
+    Cells,
+    Grid,
+    blank_cells,
+    may_number_rows,
+    raise_faults,
+    role_of,
+    text_of,
+)
 from emp.inputs.tables.numbers import number_columns
 from emp.inputs.tables.table import Table
 
+_WHOLE_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\0)++")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|somme):?")
 
 
@@ -101,20 +112,32 @@ def _wide(grid: Grid, columns: _Columns, model: Vocabulary) -> Table:
         labels = _as_labels(labels) if len(labels) == len(codes) else None
     if probability is not None:
         _require_filled(grid, cells, columns.roles["probability"], np.isnan(probability))
-    _check_rows(grid, cells, labels, model)
+    _check_rows(grid, cells, values, labels, model)
     return Table(
         grid.name, tuple(elements), values, probability, labels, lambda r, k: grid.cell(cells.rows[r], data[k])
     )
 
 
-def _check_rows(grid: Grid, cells: Cells, labels: Any, model: Vocabulary) -> None:
+def _check_rows(grid: Grid, cells: Cells, values: Array, labels: Any, model: Vocabulary) -> None:
     """Two things that look like something else: a row of totals, and a missing value in a table of one column."""
     if labels is not None and len(labels) > 1 and _TOTAL.fullmatch(str(labels[-1])):
         reason = f"{grid.name}, row {cells.rows[-1]}: '{labels[-1]}' would count as a scenario"
         raise EmpError(reason, hint="remove the row, or if it is a scenario, give it another label")
+    if grid.header_row is not None and (kind := _summary_kind(values)):
+        model.warn(f"{grid.name}, row {cells.rows[-1]} is the {kind} of the rows above, and counts as a scenario")
     if grid.header_row is not None and sum(map(bool, grid.headers)) == 1:
         for gap in np.flatnonzero(np.diff(cells.rows) > 1)[:1]:
             model.warn(f"{grid.name}, row {cells.rows[gap] + 1} is empty, and does not count as a scenario")
+
+
+def _summary_kind(values: Array) -> str:
+    """Whether the last row is the sum or the mean of the others, where there are too many for a coincidence."""
+    if len(values) < 5:
+        return ""
+    with np.errstate(all="ignore"):
+        total = values[:-1].sum(axis=0)
+        kinds = {"sum": total, "mean": total / (len(values) - 1)} if (values != values[-1]).any() else {}
+        return next((kind for kind, row in kinds.items() if np.allclose(row, values[-1], rtol=1e-9, atol=0)), "")
 
 
 def _long(grid: Grid, columns: _Columns, model: Vocabulary) -> Table:
@@ -209,10 +232,11 @@ def _codes(grid: Grid, cells: Cells, k: int) -> tuple[Array, Array]:
         codes, labels = pd.factorize(np.array([text_of(cell) for cell in cells.columns[k]], dtype=object))
     blank = codes < 0
     if labels.dtype == object and len(labels):
-        texts = np.array([text_of(label) for label in labels], dtype=object)
-        blank |= (texts == "")[codes]
-        merged, labels = pd.factorize(texts)
-        codes = merged[codes]
+        texts = [label.strip(INVISIBLE) if type(label) is str else text_of(label) for label in labels.tolist()]
+        if texts != labels.tolist():
+            merged, labels = pd.factorize(np.array(texts, dtype=object))
+            codes = merged[codes]
+        blank |= (labels == "")[codes]
     _require_filled(grid, cells, k, blank)
     return codes, labels
 
@@ -221,7 +245,7 @@ def _as_labels(labels: Array) -> Array:
     """Scenarios that are numbered keep numbers for labels, whatever the source."""
     if labels.dtype.kind == "f" and np.abs(labels).max() < 2**53 and (labels % 1 == 0).all():
         return labels.astype(np.int64)
-    if labels.dtype == object and re.fullmatch(r"(?:(?:0|[1-9][0-9]{0,17})\0)++", "\0".join(labels) + "\0"):
+    if labels.dtype == object and labels[0].isdigit() and _WHOLE_NUMBERS.fullmatch("\0".join(labels.tolist()) + "\0"):
         return labels.astype(np.int64)
     return labels
 

@@ -14,7 +14,11 @@ import numpy as np
 from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
 from emp.inputs.tables.grid import Array, Cells, Grid, raise_faults, text_of
 
-_PLAIN = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " "))
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
+    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width forms
+)
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
 _SPELLINGS = {
@@ -41,7 +45,7 @@ def reading(text: str, mark: str) -> float | None:
 def shown_mark(texts: Iterable[str]) -> str:
     """The decimal mark of the first text that can be read in one way only."""
     for text in texts:
-        if "." in text or "," in text:
+        if "." in text or "," in text or not text.isascii():
             marks = [mark for mark in _OTHER_MARK if reading(text, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
@@ -105,10 +109,10 @@ def _fault(place: str, text: str, mark: str) -> Diagnostic:
 def _check_doubtful(grid: Grid, cells: Cells, wanted: Sequence[int], mark: str, warn: Callable[[str], None]) -> None:
     """1,234 and 1.234 read both ways. Other cells may settle which is meant; taking it for thousands is then said."""
     signs = _OTHER_MARK[mark] if mark else ",." if grid.point_may_group else ","
-    doubtful = re.compile(rf"[-+\u2212\u2013]?[1-9]\d{{0,2}}[{signs}]\d{{3}}\s?%?", re.ASCII)
+    doubtful = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{signs}]\d{{3}}\s?%?", re.ASCII)
     for k in (k for k in wanted if cells.columns[k].dtype == object):
         for row, cell in enumerate(cells.columns[k]):
-            if isinstance(cell, str) and doubtful.fullmatch(text := text_of(cell)):
+            if isinstance(cell, str) and doubtful.fullmatch(text := text_of(cell).translate(_PLAIN)):
                 place = grid.cell(cells.rows[row], k)
                 if mark:
                     why = f"other cells have a decimal {_MARK_NAME[mark]}"

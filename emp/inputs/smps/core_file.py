@@ -13,7 +13,7 @@ from pathlib import Path
 from emp.errors import EmpError, listed
 from emp.inputs.smps.lines import SENSES, Directory, Findings, Line, Misread, Section, number, sections_of
 
-VALUED_BOUNDS = ("UP", "LO", "FX", "LI", "UI")
+_VALUED_BOUNDS = ("UP", "LO", "FX", "LI", "UI")
 _PLAIN_BOUNDS = {"FR": (-math.inf, math.inf), "MI": (-math.inf, None), "PL": (None, math.inf), "BV": (0.0, 1.0)}
 _SECTIONS = ("OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
@@ -60,6 +60,7 @@ def read_core(path: Path, findings: Findings) -> CoreFile:
                 step(section)
         if keyword in ("ROWS", "COLUMNS"):
             findings.raise_errors()
+            findings.names_have_spaces = any(" " in name for name in reader.core.rows.names + reader.core.columns.names)
     findings.raise_errors()
     if not reader.core.columns:
         raise EmpError(f"the core file '{path}' has no columns", hint="give the files in this order: core, time, stoch")
@@ -194,10 +195,10 @@ class _Reader:
 
     def _bound(self, fields: list[str]) -> tuple[str, str, int, float]:
         kind, columns = fields[0].upper(), self.core.columns
-        if kind not in VALUED_BOUNDS and kind not in _PLAIN_BOUNDS:
-            hint = f"the types are {', '.join([*VALUED_BOUNDS, *_PLAIN_BOUNDS])}"
+        if kind not in _VALUED_BOUNDS and kind not in _PLAIN_BOUNDS:
+            hint = f"the types are {', '.join([*_VALUED_BOUNDS, *_PLAIN_BOUNDS])}"
             raise Misread(f"the bound type {fields[0][:80]} is not supported", fields[0], hint)
-        valued = kind in VALUED_BOUNDS or len(fields) == 4
+        valued = kind in _VALUED_BOUNDS or len(fields) == 4
         if not valued and len(fields) == 3:  # a set and a column, or a column and a number that means nothing
             valued = columns.find(fields[2]) is None and columns.find(fields[1]) is not None
         names = fields[1 : len(fields) - valued]

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
-from emp.inputs.smps.core_file import VALUED_BOUNDS, CoreFile, bound_value
+from emp.inputs.smps.core_file import CoreFile, bound_value
 from emp.inputs.smps.lines import Misread, number
 from emp.inputs.smps.time_file import Periods, too_late
 
-COEFFICIENT, RHS, RANGE, LOWER, UPPER, FIXED = KINDS = ("coefficient", "rhs", "range", "lower", "upper", "fixed")
+COEFFICIENT, RHS, RANGE, LOWER, UPPER = KINDS = ("coefficient", "rhs", "range", "lower", "upper")
 NOWHERE = -1
 
-_BOUNDS = {"UP": UPPER, "UI": UPPER, "LO": LOWER, "LI": LOWER, "FX": FIXED}
-_WORDS = {RHS: "right-hand side", RANGE: "range", LOWER: "lower bound", UPPER: "upper bound", FIXED: "fixed value"}
+_BOUNDS = {"UP": (UPPER,), "UI": (UPPER,), "LO": (LOWER,), "LI": (LOWER,), "FX": (LOWER, UPPER)}
+_WORDS = {RHS: "right-hand side", RANGE: "range", LOWER: "lower bound", UPPER: "upper bound"}
 _USUAL_NAMES = {"RHS": ("rhs", "right"), "RANGES": ("ranges", "range", "rng")}
 
 
@@ -63,18 +64,20 @@ class Entries:
         """Whether a line starts with a column and a row, though its first word looks like a keyword."""
         return len(fields) > 2 and fields[0] in self.core.columns.numbers and fields[1] in self.core.rows.numbers
 
-    def first_of(self, fields: list[str]) -> tuple[Entry, float, list[str]]:
-        """The entry that a line starts with, its value, and the fields that remain."""
+    def first_of(self, fields: list[str]) -> tuple[list[tuple[Entry, float]], list[str]]:
+        """The entry that a line starts with and its value (two, for FX), and the fields that remain."""
         if len(fields) < 3:
             raise Misread("a column or the name of the right-hand side, a row and a number are expected here")
         kind, columns = fields[0].upper(), self.core.columns
-        if kind not in VALUED_BOUNDS or self.starts_entry(fields):
-            return *self.pair(fields[0], fields[1], fields[2]), fields[3:]
+        if kind not in _BOUNDS or self.starts_entry(fields):
+            return [self.pair(fields[0], fields[1], fields[2])], fields[3:]
         named = len(fields) > 3 and (columns.find(fields[1]) is None or self._is_set("BOUNDS", fields[1]))
         if named:
             self._require_in_use("BOUNDS", fields[1])
-        entry = Entry(_BOUNDS[kind], column=columns[fields[1 + named]])
-        return entry, bound_value(kind, fields[2 + named]), fields[3 + named :]
+        column, value = columns[fields[1 + named]], bound_value(kind, fields[2 + named])
+        if kind in ("LI", "UI") and column not in self.core.integers:
+            raise Misread(f"{kind} is for integer columns, and the core's is continuous", fields[0], "use LO or UP")
+        return [(Entry(side, column=column), value) for side in _BOUNDS[kind]], fields[3 + named :]
 
     def pair(self, name: str, row: str, text: str) -> tuple[Entry, float]:
         if (entry := self._named.get((name, row))) is None:
@@ -94,17 +97,18 @@ class Entries:
         sets = [section for section in _USUAL_NAMES if self._is_set(section, name)]
         if name in core.columns.numbers and name == core.set_names.get("RHS"):
             raise Misread(f"'{name}' is both a column and the right-hand side", name, "rename one of them in the core")
+        if not sets and name not in core.columns.numbers:
+            for section in _USUAL_NAMES:
+                self._require_in_use(section, name)
+            stem = name.casefold().rstrip("0123456789")
+            sets = [section for section, usual in _USUAL_NAMES.items() if stem in usual]
         column = core.columns.numbers.get(name) if sets else core.columns.find(name)
         if column is not None:
             if core.types[row] != "N" and self.periods.of_column[column] > self.periods.of_row[row]:
                 raise Misread(too_late(core, self.periods, row, column), name)
             return Entry(COEFFICIENT, row, column)
         if not sets:
-            for section in _USUAL_NAMES:
-                self._require_in_use(section, name)
-            sets = [section for section, usual in _USUAL_NAMES.items() if name.casefold().rstrip("0123456789") in usual]
-        if not sets:
-            choices = [core.set_names.get("RHS", "RHS"), *core.columns.names]
+            choices = chain([core.set_names.get("RHS", "RHS")], core.columns.names)
             raise Misread(f"there is no column or right-hand side '{name[:80]}'", name, choices=choices)
         if sets[0] == "RANGES" and core.types[row] == "N":
             raise Misread(f"the row '{row_name}' is of type N, so it cannot have a range", row_name)

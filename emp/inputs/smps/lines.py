@@ -23,6 +23,7 @@ _UNSUPPORTED = {
     *("SOS", "SETS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "LAZYCONS", "USERCUTS"),
     *("GENCONS", "PWLOBJ", "NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST", "PLINQUAD"),
 }
+_OF_WORDS = ("OBJNAME", "PERIODS")  # sections whose lines may be single words
 SENSES = ("MAX", "MIN", "MAXIMIZE", "MINIMIZE", "MAXIMISE", "MINIMISE")
 
 
@@ -45,12 +46,20 @@ class Line:
         first, last = found.span() if found else (len(self.text) - len(self.text.lstrip()), len(self.text.rstrip()))
         return Span(self.source, self.start + first, self.start + last)
 
-    def other_readings(self) -> Iterator[list[str]]:
-        """The fields before a `$` comment, and those of the fixed format, in which names may hold spaces."""
-        if " $" in self.text:
-            yield self.text.partition(" $")[0].split()
-        if "\t" not in self.text and (fixed := _FIXED.match(self.text.ljust(72))):
-            yield [text.strip() for text in fixed.groups() if not text.isspace()]
+    def readings(self, fixed_first: bool) -> Iterator[list[str]]:
+        """The fields in free format, those before a `$` comment, and those in fixed format."""
+        if fixed_first:
+            yield from self._fixed()
+        yield self.text.split()
+        if " $" in self.text and (fields := self.text.partition(" $")[0].split()):
+            yield fields
+        if not fixed_first:
+            yield from self._fixed()
+
+    def _fixed(self) -> Iterator[list[str]]:
+        cut = None if "\t" in self.text else _FIXED.match(self.text.ljust(72))
+        if cut and (fields := [text.strip() for text in cut.groups() if not text.isspace()]):
+            yield fields
 
 
 @dataclass(eq=False)
@@ -63,10 +72,11 @@ class Section:
 
 @dataclass(eq=False)
 class Findings:
-    """Errors and warnings so far, so that one run reports all that it can."""
+    """What reading has shown so far. Errors are kept, so that one run reports all that it can."""
 
     errors: list[Diagnostic] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    names_have_spaces: bool = False  # once that is seen, the fixed format is the likelier
 
     def warn(self, message: str, span: Span | None = None) -> None:
         self.warnings.append(warning_text(message, span))
@@ -89,20 +99,20 @@ class Findings:
                 self.fail(fault.message, fault.span, fault.hint)
 
     def parsed(self, lines: Iterable[Line], parse: Callable[[list[str]], T]) -> Iterator[tuple[Line, T]]:
-        """Each line that `parse` can read, in free format or else in another way. The rest become errors."""
+        """Each line that `parse` can read in some way. The rest become errors, in terms of the likeliest way."""
         for line in lines:
-            try:
-                yield line, parse(line.text.split())
-            except Misread as misread:
-                for fields in filter(None, line.other_readings()):
-                    try:
-                        yield line, parse(fields)
-                        break
-                    except Misread:
-                        continue
+            first = None
+            for fields in line.readings(self.names_have_spaces):
+                try:
+                    found = parse(fields)
+                except Misread as misread:
+                    first = first or misread
                 else:
-                    hint = suggestion(misread.word, misread.choices) or misread.hint
-                    self.fail(misread.message, line.span(misread.word), hint)
+                    yield line, found
+                    break
+            else:
+                assert first is not None
+                self.fail(first.message, line.span(first.word), suggestion(first.word, first.choices) or first.hint)
 
 
 class Directory:
@@ -166,12 +176,13 @@ def sections_of(path: Path, title: str, keywords: Collection[str], findings: Fin
     lines = _lines(path)
     known = {*keywords, *_UNSUPPORTED, "ENDATA"}
     line = None
-    for count, (line, fields) in enumerate(lines):
+    current = ""
+    for line, fields in lines:
         word = fields[0].upper()
-        if not count and word in _TITLES:
+        if word in _TITLES and current in ("", "OBJSENSE"):
             if word not in (title, "NAME"):
                 raise _misplaced(f"this is a {_TITLES[word]} file, where the {kind} file is expected", line)
-        elif word in known and _is_header(line, fields, title):
+        elif word in known and _is_header(line, fields, title, current):
             if word == "ENDATA":
                 if after := next(lines, None):
                     findings.warn("what follows ENDATA is not read", after[0].span())
@@ -180,10 +191,11 @@ def sections_of(path: Path, title: str, keywords: Collection[str], findings: Fin
                 reason = f"the section {word} is not supported"
                 raise EmpError(reason, line.span(fields[0]), f"a {kind} file may have: {', '.join(keywords)}")
             sections.append(Section(word, fields[1:], line))
+            current = word
         elif not sections:
             hint = suggestion(fields[0], keywords) or f"its sections are {', '.join(keywords)}"
             raise _misplaced(f"a section of a {kind} file is expected here, not '{fields[0][:80]}'", line, hint)
-        elif len(fields) == 1 and not line.text[0].isspace() and not _stands_alone(word, sections[-1]):
+        elif len(fields) == 1 and not line.text[0].isspace() and not (word in SENSES or current in _OF_WORDS):
             reason = f"the section {fields[0][:80]} is not supported"
             raise EmpError(reason, line.span(), suggestion(word, keywords, f"a {kind} file may have:"))
         else:
@@ -198,18 +210,18 @@ def _misplaced(reason: str, line: Line, hint: str = "") -> EmpError:
     return EmpError(reason, line.span(), f"{hint}\ngive the files in this order: core, time, stoch".strip())
 
 
-def _stands_alone(word: str, section: Section) -> bool:
-    return word in SENSES or section.keyword in ("OBJNAME", "PERIODS")
-
-
-def _is_header(line: Line, fields: list[str], title: str) -> bool:
+def _is_header(line: Line, fields: list[str], title: str, current: str) -> bool:
     """Headers may be indented and data need not be, and RHS is a common name: so the line's shape decides."""
-    indented = line.text[0].isspace()
-    if len(fields) == 1 or (len(fields) == 2 and not indented):
+    word, indented = fields[0].upper(), line.text[0].isspace()
+    if len(fields) == 1:
         return True
     if title == "TIME":
-        return len(fields) == 2 and fields[0].upper() == "PERIODS"
-    return not any(map(_is_number, fields[1:])) and (len(fields) == 2 or "MARKER" not in fields[1].upper())
+        return len(fields) == 2 and (word == "PERIODS" or not indented)
+    if word in _UNSUPPORTED and not indented and len(fields) not in (3, 5):
+        return True
+    if title == "STOCH":
+        return len(fields) == 2 or (len(fields) == 3 and not _is_number(fields[2]))
+    return len(fields) == 2 and word != current
 
 
 def _lines(path: Path) -> Iterator[tuple[Line, list[str]]]:

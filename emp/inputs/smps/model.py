@@ -13,7 +13,7 @@ from typing import Any
 from pyomo.core import ConcreteModel, Constraint, Expression, Integers, Objective, Param, Set, Var, maximize, minimize
 from pyomo.core.expr.numeric_expr import Expr_if, LinearExpression, MonomialTermExpression
 
-from emp.inputs.smps.entries import COEFFICIENT, FIXED, KINDS, LOWER, RANGE, RHS, UPPER, Entries, Entry
+from emp.inputs.smps.entries import COEFFICIENT, KINDS, LOWER, RANGE, RHS, UPPER, Entries, Entry
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
 
@@ -38,10 +38,7 @@ def core_model(entries: Entries, random: list[Entry]) -> CoreModel:
     for column in core.integers:
         columns[column].domain = Integers
     for column, var in enumerate(columns):
-        fixed = param_of.get(Entry(FIXED, column=column))
-        var.lower, var.upper = (
-            _finite(datum(Entry(side, column=column))) if fixed is None else fixed for side in (LOWER, UPPER)
-        )
+        var.lower, var.upper = _finite(datum(Entry(LOWER, column=column))), _finite(datum(Entry(UPPER, column=column)))
     coefficients: list[dict[int, Expr]] = [dict(row) for row in core.entries]
     for entry, param in param_of.items():
         if entry.kind == COEFFICIENT:

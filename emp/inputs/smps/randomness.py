@@ -1,7 +1,7 @@
 """From a stoch file's outcomes to independent sources, with the stage in which each entry becomes known.
 
-Period fields are often missing or wrong, so one counts only where it can be right: after the first period, and no later
-than the rows and bounds that need the value. Otherwise the value becomes known in the first period that needs it.
+Period fields are often missing or wrong, so the entries decide: a block becomes known in the first period that holds
+one of them. Only a cost can be learnt after its own period, so only for costs does a later period field count.
 """
 
 from __future__ import annotations
@@ -14,14 +14,12 @@ import numpy as np
 
 from emp.binding.random_data import normalised
 from emp.errors import EmpError, Span
-from emp.inputs.smps.entries import FIXED, LOWER, UPPER, Entries, Entry
+from emp.inputs.smps.entries import NOWHERE, Entries, Entry
 from emp.inputs.smps.lines import Findings, Line
 from emp.inputs.smps.stoch_file import Continuous, Outcome, StochFile
 from reformulations.stochastic.parametric import Parametric
 from reformulations.stochastic.sampling import Source
 from reformulations.stochastic.tree import MAX_LISTED_VALUES, Floats, Indices, Paths
-
-_RIVALS = {FIXED: (LOWER, UPPER), LOWER: (FIXED,), UPPER: (FIXED,)}
 
 
 @dataclass(eq=False)
@@ -76,7 +74,8 @@ class _Builder:
             periods = {outcome.period for outcome in outcomes} - {""}
             stage = self._revealed(varying, periods.pop() if len(periods) == 1 else "", first.line)
             learnt = set(varying)
-            stages = [stage if entry in learnt or self.entries.stage(entry) >= stage else 1 for entry in held]
+            fits = [entry in learnt or self.entries.stage(entry) >= stage for entry in held]
+            stages = [stage if fit else 1 for fit in fits]  # what has one value is known from the start
             elements = self._declare(held, stages, first.line)
             self.made.sources.append(Paths(elements, values, probability, origin=first.line.span()))
 
@@ -91,8 +90,10 @@ class _Builder:
         deadline = min((entries.stage(entry) for entry in varying if not entries.can_wait(entry)), default=math.inf)
         if deadline == 1:
             raise self._too_early(next(e for e in varying if not entries.can_wait(e) and entries.stage(e) == 1), line)
-        needed = max(min(map(entries.stage, varying), default=len(self.periods.names)), 2)
-        if stated is not None and 2 <= stated <= deadline:
+        # First-period costs and the objective's constant fit any period.
+        telling = (entries.stage(e) for e in varying if e.column != NOWHERE or not entries.can_wait(e))
+        needed = min((stage for stage in telling if stage > 1), default=2)
+        if stated is not None and needed <= stated <= deadline:
             return stated
         if period and varying:
             self._warn_of_period(period, needed, line)
@@ -182,11 +183,9 @@ class _Builder:
     def _declare(self, held: list[Entry], stages: list[int], line: Line) -> tuple[int, ...]:
         made, span = self.made, line.span()
         for entry, stage in zip(held, stages, strict=True):
-            for rival in (entry, *(entry._replace(kind=kind) for kind in _RIVALS.get(entry.kind, ()))):
-                if rival in made.elements:
-                    earlier = made.spans[made.elements[rival]].place
-                    reason = f"{self.entries.describe(rival)} is already random at {earlier}"
-                    raise EmpError(reason, span, "give an entry all its outcomes in one place")
+            if entry in made.elements:
+                reason = f"{self.entries.describe(entry)} is already random at {made.spans[made.elements[entry]].place}"
+                raise EmpError(reason, span, "give an entry all its outcomes in one place")
             made.elements[entry] = len(made.stages)
             made.stages.append(stage)
             made.spans.append(span)

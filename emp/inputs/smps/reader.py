@@ -34,13 +34,15 @@ def read_smps(core: str | os.PathLike[str], time: str | os.PathLike[str], stoch:
     program = read_core(Path(core), findings)
     entries = Entries(program, read_periods(Path(time), program, findings))
     randomness = randomness_of(read_stoch(Path(stoch), entries, findings), entries, findings)
-    return SmpsProblem(entries, randomness, tuple(findings.warnings))
+    paths = tuple(Path(path).resolve() for path in (core, time, stoch))
+    return SmpsProblem(paths, entries, randomness, tuple(findings.warnings))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmpsProblem:
     """Holds no Pyomo object: each use builds a model of its own."""
 
+    paths: tuple[Path, ...]
     _entries: Entries
     _randomness: Randomness
     _warnings: tuple[str, ...]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from emp.errors import EmpError
 from emp.inputs.smps.entries import Entries, Entry
-from emp.inputs.smps.lines import Directory, Findings, Line, Misread, Section, number, sections_of
+from emp.inputs.smps.lines import INFINITY, Directory, Findings, Line, Misread, Section, number, sections_of
 
 _DISTRIBUTIONS = {"INDEP": ("DISCRETE", "NORMAL", "UNIFORM"), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
 _MODIFIERS = ("REPLACE", "ADD", "MULTIPLY")
@@ -35,7 +36,7 @@ class Continuous:
 
 @dataclass(eq=False)
 class StochFile:
-    independent: dict[Entry, list[Outcome]] = field(default_factory=dict)
+    independent: dict[tuple[Entry, ...], list[Outcome]] = field(default_factory=dict)
     continuous: list[Continuous] = field(default_factory=list)
     blocks: dict[str, list[Outcome]] = field(default_factory=dict)
     scenarios: list[Outcome] = field(default_factory=list)
@@ -71,26 +72,29 @@ class _SectionReader:
             reason = f"{self.modifier} is not supported with {self.distribution}"
             raise EmpError(reason, section.header.span(), "give the distribution of the entry itself")
 
-    def _modified(self, entry: Entry, value: float) -> float:
+    def _modified(self, pairs: list[tuple[Entry, float]]) -> list[tuple[Entry, float]]:
         if self.modifier == "REPLACE":
-            return value
-        base = self.entries.core_value(entry)
-        value = base + value if self.modifier == "ADD" else base * value
-        if not math.isfinite(value):
+            return pairs
+        combine = operator.add if self.modifier == "ADD" else operator.mul
+        pairs = [(entry, combine(self.entries.core_value(entry), value)) for entry, value in pairs]
+        for entry in (entry for entry, value in pairs if not abs(value) < INFINITY):
             raise Misread(f"{self.modifier} leaves {self.entries.describe(entry)} with no finite value")
-        return value
+        return pairs
 
     def read_independent(self) -> None:
-        def parse(fields: list[str]) -> tuple[Entry, float, str, float]:
-            entry, value, rest = self.entries.first_of(fields)
+        def parse(fields: list[str]) -> tuple[dict[Entry, float], str, float]:
+            pairs, rest = self.entries.first_of(fields)
             if len(rest) not in (1, 2):
                 last = "probability" if self.distribution == "DISCRETE" else "second parameter"
                 raise Misread(f"a line of INDEP has a column, a row, a value, a period and a {last}")
-            return entry, self._modified(entry, value), "".join(rest[:-1]), number(rest[-1])
+            return dict(self._modified(pairs)), "".join(rest[:-1]), number(rest[-1])
 
-        for line, (entry, value, period, last) in self.findings.parsed(self.section.lines, parse):
+        for line, (values, period, last) in self.findings.parsed(self.section.lines, parse):
+            (entry, value), *others = values.items()
             if self.distribution == "DISCRETE":
-                self.stoch.independent.setdefault(entry, []).append(Outcome(line, last, period, {entry: value}))
+                self.stoch.independent.setdefault(tuple(values), []).append(Outcome(line, last, period, values))
+            elif others:
+                self.findings.fail(f"FX is not supported with {self.distribution}", line.span(), "use an E row")
             elif self.distribution == "NORMAL" and last > 0 and math.isfinite(value):
                 self.stoch.continuous.append(Continuous(line, entry, period, "norm", value, math.sqrt(last)))
             elif self.distribution == "UNIFORM" and last > value > -math.inf:
@@ -109,11 +113,10 @@ class _SectionReader:
             if fields[0].upper() == opener and not self.entries.starts_entry(fields):
                 outcome = Outcome(self.section.header, 0.0, "")  # takes the lines under a faulty one
                 return self._block(fields) if opener == "BL" else self._scenario(fields)
-            entry, value, rest = self.entries.first_of(fields)
+            pairs, rest = self.entries.first_of(fields)
             if len(rest) not in (0, 2):
                 raise Misread(f"a line under {opener} has a column, then one or two pairs of a row and a number")
-            pairs = [(entry, value), self.entries.pair(fields[0], *rest)] if rest else [(entry, value)]
-            return pairs if self.modifier == "REPLACE" else [(e, self._modified(e, given)) for e, given in pairs]
+            return self._modified([*pairs, self.entries.pair(fields[0], *rest)] if rest else pairs)
 
         for line, found in self.findings.parsed(self.section.lines, parse):
             if not isinstance(found, list):
@@ -143,5 +146,5 @@ class _SectionReader:
             raise Misread("an SC line has the scenario's name, its parent or ROOT, a probability and a period")
         if fields[1] in names.numbers:
             raise Misread(f"there is already a scenario '{fields[1]}'", fields[1], "give each a name of its own")
-        from_root = fields[2].strip("'\"‘’").upper() == "ROOT" and fields[2] not in names.numbers  # noqa: RUF001
+        from_root = fields[2].strip("'\"\u2018\u2019").upper() == "ROOT" and fields[2] not in names.numbers
         return fields[1], number(fields[3]), "".join(fields[4:]), None if from_root else names[fields[2]]

@@ -102,7 +102,7 @@ def _attempt(problem: Problem, options: Options, clock: Clock, formulation: Form
 
 def _doubt(answer: Answer, options: Options) -> str:
     outcome, audit, core = answer.outcome, answer.audit, answer.core
-    if outcome.status == "unbounded" and core.is_relaxed:
+    if outcome.status == "unbounded" and core.is_relaxed and not core.formulation.exact_measures:
         return "a relaxed form of the measures is unbounded"
     if outcome.status == "infeasible" and core.largest_m > TRUSTED_M:
         return f"'infeasible' cannot be trusted with an M of {core.largest_m:g}"

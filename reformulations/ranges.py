@@ -90,7 +90,7 @@ class Ranges:
         for key in (key for key in leaves(expr) if key in self.core.columns):
             low, high = self.of_variable(key)
             how = "" if (low, high) == self.declared(key) else " by propagation"
-            parts.append(f"{self.core.columns[key].name} in [{low:g}, {high:g}]{how}")
+            parts.append(f"{self.core.columns[key].name} in [{low + 0.0:g}, {high + 0.0:g}]{how}")
         return ", ".join(sorted(parts)[:4]) + (", ..." if len(parts) > 4 else "")
 
     def is_defined_everywhere(self, expr: Expr) -> bool:

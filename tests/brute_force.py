@@ -12,7 +12,10 @@ senses = st.sampled_from([pyo.minimize, pyo.maximize])
 
 
 def probabilities(rng, count):
-    weights = rng.integers(1, 4, count) if rng.random() < 0.7 else np.ones(count, dtype=int)
+    kind = rng.random()
+    weights = rng.integers(1, 4, count) if kind < 0.7 else np.ones(count, dtype=int)
+    if kind > 0.88:  # with no small common denominator
+        weights = rng.integers(10**6, 10**7, count)
     return [Fraction(int(weight), int(weights.sum())) for weight in weights]
 
 

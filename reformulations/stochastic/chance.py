@@ -76,6 +76,9 @@ def _violation(implications: Implications, spec: ChanceConstraint) -> Expr:
         core.note(spec.origin, lambda: f"{spec.name}: must always hold")
         core.rows += rows
         return 0.0
+    if spec.ratio <= MASS_TOLERANCE and not spec.weight and spec.result is None:
+        core.note(spec.origin, lambda: f"{spec.name}: may always fail")
+        return 1.0
     conditions = [Condition(excess, row.source, row.stage) for row in rows for excess in row.excesses()]
     found = [_separated(core, condition, spec.ratio) for condition in conditions]
     separable = [side for side in found if side is not None]

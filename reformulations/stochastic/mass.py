@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from reformulations.expressions.evaluation import Expr
 from reformulations.stochastic.tree import Floats
 
 MASS_TOLERANCE = 1e-9  # 0.1 + 0.2 must count as 0.3
-_SMALLEST_STEP = 1e-7  # what "less than" means between unequal probabilities
+_SMALLEST_STEP = 1e-7  # what "less than" means between probabilities with no common denominator
+_LARGEST_DENOMINATOR = 100_000
+_FINE_UNIT = 1e4  # so that an absolute tolerance of 1e-6 on the row is well within ours
 
 
 def quantile(values: Floats, probability: Floats, level: float) -> float:
@@ -25,14 +28,23 @@ def quantile(values: Floats, probability: Floats, level: float) -> float:
 def limit_probability(core: Core, event: Expr, stage: int, limit: float, source: Any, strictly: bool = False) -> Expr:
     """Require P(event = 1) <= limit, and return that probability.
 
-    The row counts in units of the least probability, so that the solver's absolute tolerance cannot admit one more
-    node. With equal probabilities it is a whole count.
+    Where the probabilities have a common denominator the row is in whole numbers, and so exact. A limit that is a
+    hair off a reachable sum would sit on the solver's tolerance, where HiGHS's presolve has been seen to go wrong.
     """
     probability = core.tree.probability(stage)
-    if np.ptp(probability) <= 1e-12 * probability[0]:
-        unit = float(len(probability))
+    if (unit := _common_denominator(probability)) is not None:
         most = float(math.floor((limit + (-MASS_TOLERANCE if strictly else MASS_TOLERANCE)) * unit))
     else:
-        unit = float(np.clip(1 / probability.min(), 1e3, 1e6))
-        most = unit * (limit + (-_SMALLEST_STEP if strictly else MASS_TOLERANCE))
+        unit = _FINE_UNIT
+        most = unit * (limit - _SMALLEST_STEP * strictly)
     return core.new_mean("probability", source, unit * event, 0.0, max(most, 0.0)) / unit
+
+
+def _common_denominator(probability: Floats) -> float | None:
+    most, unit = max(_LARGEST_DENOMINATOR, len(probability)), 1
+    while len(off := probability[np.abs(unit * probability - np.round(unit * probability)) > 1e-13 * unit]):
+        larger = math.lcm(unit, Fraction(off[0]).limit_denominator(most).denominator)
+        if larger == unit or larger > most:
+            return None
+        unit = larger
+    return float(unit)

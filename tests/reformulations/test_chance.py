@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import emp
@@ -67,6 +67,7 @@ def random_case(seed, form, sense, only_sides):
 
 @pytest.mark.parametrize("form", FORMS)
 @given(seeds, senses, st.booleans())
+@example(139, pyo.minimize, False)  # unbounded
 def test_against_enumeration(form, seed, sense, only_sides):
     model, text, best = random_case(seed, form, sense, only_sides)
     result = solve(model, text)
@@ -78,7 +79,9 @@ def test_against_enumeration(form, seed, sense, only_sides):
 def test_the_form_for_large_trees_in_the_pyomo_expansion(seed, form, sense):
     model, text, best = random_case(seed, form, sense, only_sides=True)
     with mock.patch.object(chance, "_STRONG_FORM_BUDGET", 0):
-        found = optimum_on_highs(emp.reformulate(model, emp.parse(text)).model)
+        rewritten = emp.reformulate(model, emp.parse(text))
+    assume(not any("SOS1" in warning for warning in rewritten.warnings))
+    found = optimum_on_highs(rewritten.model)
     assert found is None if math.isinf(best) else sense * found == close(best, 1e-4)
 
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import emp
@@ -58,6 +58,7 @@ def test_a_named_measure_against_enumeration(kind, seed, sense):
 
 
 @given(seeds, st.sampled_from(TAILS), senses)
+@example(3625, "varup", pyo.maximize)  # a limit on the solver's tolerance would make this "infeasible"
 def test_a_measure_of_the_objective_against_enumeration(seed, kind, sense):
     model, text, best = random_case(seed, kind, sense, of_objective=True)
     assert_matches(solve(model, text), best, sense)

@@ -69,8 +69,7 @@ class Method:
             training.run_listed() if listed else training.run_sampled()
         except (StoppedError, StuckError) as error:
             reason = str(error) or bench.clock.reason
-            if isinstance(error, StoppedError):
-                training.wrap_up(listed)
+            training.wrap_up(listed)
         if not reason and not training.is_optimal:
             if training.is_exhausted:
                 reason = f"sddp stopped at its limit of {training.iterations:,} iterations (--option iterations=N)"

@@ -17,7 +17,7 @@ from emp.solvers.sddp.stage_solver import StageSolver, StuckError
 from reformulations.stochastic.tree import Floats
 
 MOST_SWEPT = 50_000  # programs solved for one proof
-_FLAT = 1e-8  # a direction of length 1 that gains less than this is level
+_FLAT = 1e-7  # a direction of length 1 that gains less than this is level
 _PATHS = 4
 _PATIENCE = 200  # passes that teach nothing, where no sweep is possible
 _MOST_CORNERS = 64

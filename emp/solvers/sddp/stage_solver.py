@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,8 @@ from emp.solvers.sddp.subproblems import Subproblem
 from reformulations.stochastic.tree import Floats
 
 # Presolve would discard the basis, and on programs this small it costs more than it saves.
-_FOR_LP = {"presolve": "off", "solver": "simplex"}
+# Without a fresh factorisation at each optimum, errors build up over thousands of solves until rows fail by 1e-6.
+_FOR_LP = {"presolve": "off", "solver": "simplex", "no_unnecessary_rebuild_refactor": False}
 _FOR_MIP = {"mip_feasibility_tolerance": 1e-9, "mip_abs_gap": 0.0}
 _ROUNDING = 5e-7  # a total violation below this is not infeasibility, and no cut could remove it
 
@@ -38,6 +39,7 @@ class Bench:
     clock: Clock
     settings: Mapping[str, Any]
     solves: int = 0
+    heartbeat: Callable[[], None] = lambda: None
 
 
 class StageSolver:
@@ -46,10 +48,12 @@ class StageSolver:
     def __init__(self, problem: Subproblem, cuts: Cuts, bench: Bench, original: Subproblem | None = None) -> None:
         self.problem, self.cuts, self.bench, self.original = problem, cuts, bench, original
         self.is_mip = bool(problem.integer.any())
-        self.highs = highs.new_highs({**(_FOR_MIP if self.is_mip else _FOR_LP), **bench.settings})
+        usual = _FOR_MIP if self.is_mip else _FOR_LP
+        self.highs = highs.new_highs({**usual, **({} if original is None else highs.TIGHT), **bench.settings})
         highs.pass_matrices(self.highs, highs.with_integral_bounds(problem.matrices()))
         self._held = np.zeros(0, dtype=np.int64)  # the cut in each row after the problem's own
         self._version, self._outcome = 0, 0
+        self._order = list(range(problem.outcomes))
         self._state = np.zeros(len(problem.incoming))
         positions = problem.entries.positions
         self._random_entries = problem.rows_of(positions).tolist(), problem.columns[positions].tolist()
@@ -102,6 +106,8 @@ class StageSolver:
         if outcome != self._outcome:
             self._load_outcome(outcome)
         self.bench.solves += 1
+        if not self.bench.solves % 16:
+            self.bench.heartbeat()
         if self.is_mip:
             return self._solve_mip()
         self.highs.run()
@@ -109,18 +115,27 @@ class StageSolver:
 
     def _solve_mip(self) -> bool:
         status = highs.run(self.highs, self.bench.clock)
-        if status in (Status.kOptimal, Status.kInfeasible, Status.kUnboundedOrInfeasible):  # its relaxation is bounded
-            return bool(status == Status.kOptimal)
+        if status == Status.kOptimal:
+            return True
+        if status in highs.NO_OPTIMUM:  # with no cost, infeasible cannot be taken for unbounded
+            everything = np.arange(len(self.problem.integer), dtype=np.int32)
+            self.highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
+            status = highs.run(self.highs, self.bench.clock)
+            self.highs.changeColsCost(len(everything), everything, self.problem.cost.at(0))
+            if status in highs.NO_OPTIMUM:
+                return False
         raise StoppedError if self.bench.clock.stopped else self._stuck()
 
     def _second_opinion(self, outcome: int) -> bool:
         """Infeasibility is believed only when the least violation is plainly above 0."""
+        rounding = _ROUNDING
         if not self.problem.is_elastic:
             self._elastic.enter(self._state)
             self._elastic.solve(outcome)
-            if self._elastic.highs.getObjectiveValue() > _ROUNDING:
+            rounding += 1e-13 * float(np.abs(self._elastic.highs.getSolution().col_value).max())
+            if self._elastic.highs.getObjectiveValue() > rounding:
                 return False
-        for option, value in (("presolve", "off"), ("primal_feasibility_tolerance", _ROUNDING), ("presolve", "on")):
+        for option, value in (("presolve", "off"), ("primal_feasibility_tolerance", rounding), ("presolve", "on")):
             usual = self.highs.getOptionValue(option)[1]
             self.highs.setOptionValue(option, value)
             self.highs.passModel(self.highs.getLp())  # forgets the basis, and scales the cuts afresh
@@ -151,11 +166,12 @@ class StageSolver:
         self.enter(state)
         probability = self.problem.probability
         values, slopes = np.empty(len(probability)), np.empty((len(probability), len(state)))
-        order = range(len(probability))
-        for outcome in reversed(order) if self._outcome else order:
+        for outcome in self._order:
             if not self.solve(outcome):
                 return self._cut_from(*self._elastic._reading(), is_feasibility=True)
             values[outcome], slopes[outcome] = self._reading()
+        # Outcomes of like cost tend to have like bases, so the next pass takes them in order of cost.
+        self._order = np.argsort(values, kind="stable").tolist()
         return self._cut_from(float(probability @ values), probability @ slopes)
 
     def _cut_from(self, value: float, slope: Floats, is_feasibility: bool = False) -> Cut:

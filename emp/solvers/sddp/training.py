@@ -28,7 +28,7 @@ from reformulations.stochastic.tree import Floats, Indices, ScenarioTree
 
 _LEAST_ITERATIONS = 40
 _BLOCK = 10  # iterations whose paths are one Latin hypercube
-_MOST_REPAIRS = 100  # evaluations in a row that meet a state with no way on
+_MOST_REPAIRS = 500  # evaluations in a row that meet a state with no way on
 _GRACE = 1.0  # seconds for valuing the policy once the time is up
 _NO_STATE = np.zeros(0)
 
@@ -70,6 +70,7 @@ class Training:
         training, self._simulation_rng = np.random.default_rng(settings.seed).spawn(2)
         self._paths = self._endless_paths(training)
         self._reported = self.clock.elapsed
+        self.bench.heartbeat = self._report
 
     @property
     def iterations(self) -> int:
@@ -116,7 +117,7 @@ class Training:
             least = 2 * self.iterations
 
     def wrap_up(self, listed: bool) -> None:
-        """Value the policy so far, on as many paths as fit in a moment. That leaves the stages without a deadline."""
+        """Value the policy so far, on as many paths as fit in a moment. The stages get a new deadline."""
         if not self.bounds or (self.evaluation is not None and self.evaluation.margin is None):
             return
         affordable = _GRACE * self.bench.solves / max(self.clock.elapsed, 1e-3) / 2
@@ -156,7 +157,6 @@ class Training:
         self.history.append(
             {"iteration": self.iterations, "seconds": self.clock.elapsed, "bound": self.bounds[-1], "objective": None}
         )
-        self._report()
 
     def _repaired(self, attempt: Callable[[], Walk | None]) -> Walk:
         """Try again, with feasibility cuts, until a walk meets no dead end."""
@@ -165,7 +165,8 @@ class Training:
             assert walk is not None
             if not walk.dead_ends:
                 return walk
-            self.policy.learn(walk.trials())
+            if not self.policy.learn(walk.trials()) and len(walk.steps) > 1:
+                break
             self._solve_first_stage()
         raise StuckError("the policy keeps reaching states with no feasible decision; add slack with a penalty")
 
@@ -191,15 +192,14 @@ class Training:
     def _note_value(self, evaluation: Evaluation) -> None:
         self.bounds[-1] = max(self.bounds[-1], self._solve_first_stage())
         self.history[-1] |= {"seconds": self.clock.elapsed, "bound": self.bounds[-1], "objective": evaluation.value}
-        self._report()
 
     def _report(self) -> None:
-        if self.progress is None or self.clock.elapsed < self._reported + 1:
+        if self.progress is None or not self.bounds or self.clock.elapsed < self._reported + 1:
             return
         self._reported, sign, bound = self.clock.elapsed, self.units.sign, self.bounds[-1]
         text = f"sddp: iteration {self.iterations}, bound {sign * bound:.8g}"
         if (found := self.evaluation) is not None:
-            margin = "" if found.margin is None else f" +- {found.margin:.3g}"
+            margin = "" if found.margin is None else f" +- {found.margin:.6g}"
             gap = (found.value - bound) / max(1.0, abs(found.value))
             text += f", policy {sign * found.value:.8g}{margin}, gap {gap:.3%}"
         else:

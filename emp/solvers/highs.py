@@ -123,6 +123,8 @@ def solve_matrices(
         if status is None:
             reason = clock.reason if clock.stopped else "HiGHS stopped"
             return Solution("unsolved", message=f"{reason} before it could tell infeasible from unbounded")
+        if status == Status.kInfeasible and is_mip and "presolve" not in chosen:
+            status = _second_opinion(highs, scaled, clock)
     elif status in (Status.kUnknown, Status.kSolveError, Status.kNotset) and not clock.stopped:
         status = _retry_plainly(highs, clock)
     if status in NO_OPTIMUM:
@@ -172,6 +174,17 @@ def _settle(highs: Any, status: Any, matrices: Matrices, clock: Clock) -> Any:
         return Status.kUnbounded
     highs.changeColsCost(len(everything), everything, matrices.cost)
     status = _retry_plainly(highs, clock)
+    return Status.kUnbounded if status in NO_OPTIMUM else status
+
+
+def _second_opinion(highs: Any, matrices: Matrices, clock: Clock) -> Any:
+    """Presolve can call a feasible MIP infeasible when a limit sits on its tolerance, so look briefly without it."""
+    pass_matrices(highs, replace(matrices, cost=np.zeros_like(matrices.cost)))
+    if _retry_plainly(highs, clock.within(max(1.0, highs.getRunTime()))) != Status.kOptimal:
+        return Status.kInfeasible
+    pass_matrices(highs, matrices)
+    highs.setOptionValue("time_limit", math.inf)
+    status = run(highs, clock)
     return Status.kUnbounded if status in NO_OPTIMUM else status
 
 

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import mul
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -146,20 +148,18 @@ class ScenarioTree:
             for stage, level in factor.levels.items()
             for k, element in enumerate(level.elements)
         }
-        self._sizes: dict[int, list[int]] = {}
+        self._sizes: dict[int, int] = {}
+        self._strides: dict[int, list[int]] = {}
         self._ancestors: dict[tuple[int, int], Indices] = {}
         self._probabilities: dict[int, Floats] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ScenarioTree, (self.stages, self.factors, self.names)
 
-    def _factor_sizes(self, stage: int) -> list[int]:
-        if stage not in self._sizes:
-            self._sizes[stage] = [factor.size(stage) for factor in self.factors]
-        return self._sizes[stage]
-
     def size(self, stage: int) -> int:
-        return math.prod(self._factor_sizes(stage))
+        if stage not in self._sizes:
+            self._sizes[stage] = math.prod(factor.size(stage) for factor in self.factors)
+        return self._sizes[stage]
 
     @property
     def scenarios(self) -> int:
@@ -206,8 +206,10 @@ class ScenarioTree:
     def _spread(self, number: int, stage: int, by_factor_node: NDArray[Any]) -> NDArray[Any]:
         """An array over one factor's nodes, as an array over the product's nodes."""
         self.require_listable(stage)
-        sizes = self._factor_sizes(stage)
-        shape = (math.prod(sizes[:number]), sizes[number], math.prod(sizes[number + 1 :]))
+        if stage not in self._strides:
+            self._strides[stage] = list(accumulate((factor.size(stage) for factor in self.factors), mul, initial=1))
+        before, through = self._strides[stage][number : number + 2]
+        shape = (before, through // before, self.size(stage) // through)
         return np.broadcast_to(by_factor_node[None, :, None], shape).reshape(-1)
 
     def probability(self, stage: int) -> Floats:

@@ -15,7 +15,7 @@ from emp.language.tokens import read_name
 from emp.problem import Problem
 from emp.results.files import replacing
 from emp.rewriting import rewrite
-from reformulations.core import Formulation
+from reformulations.core import Core, Formulation
 from reformulations.expressions.evaluation import leaves
 from reformulations.stochastic.extensive import ExtensiveForm
 
@@ -80,7 +80,7 @@ def reformulate_in_place(problem: Problem) -> Reformulation:
     import pyomo.environ  # noqa: F401  (whoever gets the model needs the writers and solvers)
 
     core = rewrite(problem, Formulation(unchecked=True))
-    form = ExtensiveForm(core, beside_model=True)
+    form = _game_form(problem, core) if problem.has_agents else ExtensiveForm(core, beside_model=True)
     model, inventory = problem.model, problem.inventory
     for component in (*inventory.constraints, *inventory.native, *inventory.objectives):
         if id(component) not in form.kept:
@@ -96,6 +96,14 @@ def reformulate_in_place(problem: Problem) -> Reformulation:
     model.add_component(unique_component_name(model, "emp"), form.block)
     remarks = remark_texts(core.warnings)
     return Reformulation(model, core.tree.stages, core.tree.scenarios, [*problem.warnings, *remarks], form)
+
+
+def _game_form(problem: Problem, core: Core) -> ExtensiveForm:
+    """An equilibrium as pyomo.mpec conditions, and a bilevel program with special ordered sets."""
+    from emp.solvers.games import analysed
+    from reformulations.equilibrium.export import exported
+
+    return exported(core, *analysed(problem, core))
 
 
 def _take_bounds(var: Any, bounds: tuple[float | None, float | None]) -> None:

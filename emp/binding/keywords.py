@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from emp.binding.agents.game import bind_agents
+from emp.binding.agents.game import AGENT_KEYWORDS, bind_agents
 from emp.binding.chance import bind_chance
 from emp.binding.context import Binder, each
 from emp.binding.disjunctions import bind_disjunctions
@@ -18,6 +18,7 @@ from emp.binding.scenarios import bind_scenarios
 from emp.binding.soft import bind_soft
 from emp.binding.stages import bind_stage
 from emp.results.certificate import Audit
+from emp.results.checks.agents import check_agents
 from emp.results.checks.chance import check_chance
 from emp.results.checks.disjunctions import check_choices
 from emp.results.checks.native import check_native
@@ -26,6 +27,7 @@ from emp.results.checks.soft import check_soft
 from reformulations.core import Core
 from reformulations.disjunctive.choice import add_choices
 from reformulations.disjunctive.native import Native, add_native
+from reformulations.equilibrium.roles import add_agents
 from reformulations.soft import soften
 from reformulations.stochastic.chance import add_chance_constraints
 from reformulations.stochastic.risk import add_measures
@@ -54,12 +56,14 @@ def _native(inventory: Inventory) -> list[Native]:
 
 
 SOFT = Pass("soft", soften, check_soft)
+# Straight after the soft rows, so that a follower's penalties are out of the objective before a measure is taken of it.
+AGENTS = Pass("agents", add_agents, check_agents)
 NATIVE = Pass("native", add_native, check_native, _native)
 DISJUNCTION = Pass("disjunction", add_choices, check_choices)
 # A measure of the objective covers soft rows' penalties, and a chance weight is added to that: hence this order.
 RISK = Pass("risk", add_measures, check_measures)
 CHANCE = Pass("chance", add_chance_constraints, check_chance)
-PASSES = (SOFT, NATIVE, DISJUNCTION, RISK, CHANCE)
+PASSES = (SOFT, AGENTS, NATIVE, DISJUNCTION, RISK, CHANCE)
 
 # In lower case, and in the order in which the binders run.
 KEYWORDS: dict[str, Keyword] = {
@@ -73,5 +77,5 @@ KEYWORDS: dict[str, Keyword] = {
         ["expectedvalue", "cvarup", "cvarlo", "cvar", "varup", "varlo", "var"], Keyword(bind_measures, RISK)
     ),
     "chance": Keyword(each(bind_chance), CHANCE),
-    "modeltype": Keyword(bind_agents),
+    **dict.fromkeys(AGENT_KEYWORDS, Keyword(bind_agents, AGENTS)),
 }

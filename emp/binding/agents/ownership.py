@@ -1,0 +1,139 @@
+"""Give out what no statement lists, and see that everything has the owners that it needs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from emp.binding.agents.statements import Draft
+from emp.binding.context import Binding
+from emp.binding.inventory import Inventory
+from emp.errors import EmpError, Span, listed, span_of
+from reformulations.equilibrium.specs import Agent
+from reformulations.expressions.evaluation import leaves
+
+_FUNCTION_KEYWORDS = ("vi", "qvi", "dualequ")
+
+
+def owners_of(agents: Iterable[Agent], kind: str) -> dict[int, list[Agent]]:
+    """By id of the variable or of the row, as `kind` is "variables" or "rows"."""
+    owners: dict[int, list[Agent]] = defaultdict(list)
+    for agent in agents:
+        for item in getattr(agent, kind):
+            owners[id(item)].append(agent)
+    return dict(owners)
+
+
+class Ownership:
+    """`reserved` says, by id, what else a variable or a row is: no `*` takes it, and it needs no owner."""
+
+    def __init__(self, drafts: Sequence[Draft], binding: Binding, inventory: Inventory, span: Span) -> None:
+        self.drafts, self.binding, self.inventory, self.span = drafts, binding, inventory, span
+        self.agents = [draft.agent for draft in drafts]
+        self.reserved: dict[int, str] = {}
+        self.shareable: set[int] = set()
+
+    def reserve(self, items: Iterable[Any], what: str, span: Span, shareable: bool = False) -> None:
+        for item in items:
+            if self.reserved.get(id(item), what) != what or (id(item) in self.reserved and what != "the leader's"):
+                raise EmpError(f"'{item.name}' is already {self.reserved[id(item)]}", span, "name it once")
+            self.reserved[id(item)] = what
+            if shareable:
+                self.shareable.add(id(item))
+
+    def _used_by(self, agent: Agent) -> dict[int, Any]:
+        used = leaves(agent.objective, *(pairing.function for pairing in agent.pairings))
+        for row in agent.rows:
+            used.update(self.inventory.uses.get(id(row), {}))
+        return used
+
+    def _unowned_variables(self, used: dict[int, Any], owners: dict[int, list[Agent]]) -> list[Any]:
+        unowned = (leaf for key, leaf in used.items() if key not in owners and key not in self.reserved)
+        found = [leaf for leaf in unowned if leaf.is_variable_type() and not leaf.fixed]
+        return found[::-1]  # leaves are found from last to first
+
+    def _unowned(self) -> tuple[list[Any], list[Any]]:
+        row_owners, taken = owners_of(self.agents, "rows"), self.binding.taken
+        rows = [row for row in self.inventory.constraints if taken.get(id(row), ("",))[0] not in _FUNCTION_KEYWORDS]
+        used: dict[int, Any] = {}
+        for held in (*map(self._used_by, self.agents), *(self.inventory.uses[id(row)] for row in rows)):
+            used.update(held)
+        order = {key: k for k, key in enumerate(self.inventory.variables)}
+        variables = self._unowned_variables(used, owners_of(self.agents, "variables"))
+        variables.sort(key=lambda var: order.get(id(var), len(order)))
+        return variables, [row for row in rows if id(row) not in row_owners and id(row) not in self.reserved]
+
+    def fill_stars(self) -> None:
+        owners = owners_of(self.agents, "variables")
+        reached: dict[int, Agent] = {}
+        for draft in self.drafts:
+            with self.binding.collecting():
+                found = self._unowned_variables(self._used_by(draft.agent), owners) if draft.star else []
+                draft.agent.variables += [var for var in found if id(var) not in reached]
+                contested = [var for var in found if reached.setdefault(id(var), draft.agent) is not draft.agent]
+                if contested:
+                    both = f"{reached[id(contested[0])].name} and {draft.agent.name}"
+                    reason = f"the * of both {both} reaches {listed(var.name for var in contested)}"
+                    raise EmpError(reason, draft.star, "list each under the agent that decides it")
+
+    def give_rest_to(self, agent: Agent) -> None:
+        variables, rows = self._unowned()
+        agent.variables += variables
+        agent.rows += rows
+        if not agent.optimises:
+            constrained = {key for row in agent.rows for key in self.inventory.uses[id(row)]}
+            if loose := [var.name for var in variables if id(var) not in constrained]:
+                message = f"no function and no row settles {listed(loose)}, so any value within its bounds will do"
+                self.binding.warn(f"{message}; pair it with a function, or fix it", self.span)
+
+    def require_owners(self) -> None:
+        for kind, items in zip(("variable", "row"), self._unowned(), strict=True):
+            with self.binding.collecting():
+                if items:
+                    fix = "fix it" if kind == "variable" else "deactivate it"
+                    reason = f"no agent owns the {kind}{'s' * (len(items) > 1)} {listed((i.name for i in items), 20)}"
+                    raise EmpError(reason, self.span, f"list each under an agent, or {fix}")
+
+    def require_no_conflict(self) -> None:
+        owners = owners_of(self.agents, "variables")
+        variables = {id(var): var for agent in self.agents for var in agent.variables}
+        faults: dict[tuple[str, Span | None], list[str]] = defaultdict(list)
+        for key, held in owners.items():
+            if key in self.shareable:
+                continue
+            if key in self.reserved or key in self.binding.results:
+                what = self.reserved.get(key, "the result of another statement")
+                faults[f"is {what}, so {held[0].name} cannot own it", span_of(held[0].origin)].append(
+                    variables[key].name
+                )
+            elif len(held) > 1:
+                fault = f"has more than one owner: {listed(agent.name for agent in held)}"
+                faults[fault, span_of(held[-1].origin)].append(variables[key].name)
+        for (fault, span), names in faults.items():
+            with self.binding.collecting():
+                hint = "list it once; a variable that several agents move is declared with 'implicit'"
+                raise EmpError(f"the variable {listed(names)} {fault}", span, hint)
+        row_owners = owners_of(self.agents, "rows")
+        for agent in self.agents:
+            with self.binding.collecting():
+                for row in agent.rows:
+                    self._require_ownable(row, agent, row_owners[id(row)])
+
+    def _require_ownable(self, row: Any, agent: Agent, owners: list[Agent]) -> None:
+        span = span_of(agent.origin)
+        if id(row) in self.reserved:
+            hint = "leave the row out; an agent that is to see it lists the variable"
+            raise EmpError(f"'{row.name}' is {self.reserved[id(row)]}, but {agent.name} lists it", span, hint)
+        if id(row) not in self.binding.taken:
+            return
+        keyword, where = self.binding.taken[id(row)]
+        if keyword in _FUNCTION_KEYWORDS:
+            reason = f"'{row.name}' is a function at {where.place}, so it cannot be a constraint of {agent.name} too"
+            raise EmpError(reason, span, "leave it out of one of the two")
+        if keyword != "adjustequ":
+            reason = f"'{keyword}' at {where.place} names '{row.name}', a row of {agent.name}"
+            raise EmpError(reason, span, f"only the leader of a bilevel program can use '{keyword}'")
+        if len(owners) > 1:
+            reason = f"the soft row '{row.name}' is shared by {listed(owner.name for owner in owners)}"
+            raise EmpError(reason, where, "give each agent a copy of the row")

@@ -1,0 +1,75 @@
+"""A square matrix as triplets. Small ones are solved densely, which spares the second that importing scipy takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reformulations.stochastic.tree import Floats, Indices
+
+MOST_DENSE = 300
+
+
+@dataclass(eq=False)
+class Sparse:
+    size: int
+    rows: Indices
+    columns: Indices
+    entries: Floats
+
+    def times(self, vector: Floats) -> Floats:
+        return self._by_row(self.entries * vector[self.columns])
+
+    def reach(self, sizes: Floats) -> Floats:
+        """How far each row can move when the columns move by their sizes."""
+        return self._by_row(np.abs(self.entries) * sizes[self.columns])
+
+    def _by_row(self, terms: Floats) -> Floats:
+        return np.asarray(np.bincount(self.rows, terms, self.size), dtype=float)
+
+    def row_scales(self) -> Floats:
+        """What brings each row's largest entry to 1."""
+        largest = np.zeros(self.size)
+        np.maximum.at(largest, self.rows, np.abs(self.entries))
+        return 1 / np.clip(np.where(largest > 0, largest, 1.0), 1e-10, 1e10)
+
+    def scaled(self, by_row: Floats) -> Sparse:
+        return replace(self, entries=self.entries * by_row[self.rows])
+
+    def plus_diagonal(self, diagonal: Floats) -> Sparse:
+        places = np.arange(self.size)
+        parts = zip((self.rows, self.columns, self.entries), (places, places, diagonal), strict=True)
+        return Sparse(self.size, *(np.concatenate(pair) for pair in parts))
+
+    def solver(self) -> Callable[[Floats], Floats]:
+        """What solves A x = b. Where A is singular, it gives NaN."""
+        if self.size <= MOST_DENSE:
+            dense = np.bincount(self.rows * self.size + self.columns, self.entries, self.size**2)
+            return lambda right: _dense_solution(dense.reshape(self.size, self.size), right)
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        kept = self.entries != 0
+        matrix = csc_array((self.entries[kept], (self.rows[kept], self.columns[kept])), shape=(self.size, self.size))
+        try:
+            solve: Callable[[Floats], Floats] = splu(matrix, diag_pivot_thresh=0.01).solve
+        except RuntimeError:
+            return lambda right: np.full(len(right), np.nan)
+        return solve
+
+    def least_squares(self, right: Floats, damping: float) -> Floats:
+        """Minimise |A x - b|^2 + damping^2 |x|^2, without forming A'A, which one long row would make dense."""
+        size = self.size
+        rows, columns = self.rows, size + self.columns
+        both = Sparse(2 * size, np.r_[rows, columns], np.r_[columns, rows], np.tile(self.entries, 2))
+        solve = both.plus_diagonal(np.repeat([damping, -damping], size)).solver()
+        return solve(np.r_[right, np.zeros(size)])[size:]
+
+
+def _dense_solution(matrix: Floats, right: Floats) -> Floats:
+    try:
+        return np.asarray(np.linalg.solve(matrix, right), dtype=float)
+    except np.linalg.LinAlgError:
+        return np.full(len(right), np.nan)

@@ -1,0 +1,96 @@
+"""Conditions as arrays, with exact Jacobians, and the test of whether a point solves them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from emp.errors import EmpError
+from emp.solvers.classes import ProblemClass
+from emp.solvers.complementarity.sparse import Sparse
+from emp.solvers.program import Program, Relation
+from emp.solvers.smooth import Smooth
+from reformulations.equilibrium.conditions import Condition
+from reformulations.expressions.affine import Affine, Splitter
+from reformulations.stochastic.tree import Floats
+
+RESIDUAL = 1e-9
+_ROUNDING = 4e-14  # of a function's terms
+
+
+class System:
+    def __init__(self, pairs: Sequence[Condition], split: Splitter) -> None:
+        self.pairs, self.size = pairs, len(pairs)
+        sides = np.array([(pair.lower, pair.upper, pair.floor, pair.ceiling) for pair in pairs], dtype=float)
+        self.lower, self.upper, self.floor, self.ceiling = sides.reshape(-1, 4).T.copy()
+        rows = [Relation(-math.inf, split(pair.function), math.inf, pair.source) for pair in pairs]
+        variables = [pair.var for pair in pairs]
+        self.program = Program(variables, self.lower, self.upper, np.zeros(self.size, dtype=bool), Affine(), rows)
+        self.is_linear = not any(row.form.nonlinear for row in rows)
+        kind = ProblemClass(self.program)
+        if kind.external:
+            reason = f"the external function '{kind.external}' has no derivatives that can be used here"
+            raise EmpError(reason, hint="write it with Pyomo's own functions")
+        self.has_kinks = bool(kind.kink)
+        self._smooth = None if self.has_kinks else Smooth(self.program)
+
+    def _piece(self, x: Floats) -> Smooth:
+        return self._smooth or Smooth(self.program, around=x)
+
+    def value(self, x: Floats) -> Floats:
+        return np.asarray(self._piece(x).tape.constraints(x), dtype=float)[: self.size]
+
+    def jacobian(self, x: Floats) -> Sparse:
+        """Where a slope is infinite, as that of a root at 0, it is the slope just inside the bounds."""
+        piece = self._piece(x)
+        entries = np.asarray(piece.tape.jacobian(x), dtype=float)
+        if not np.isfinite(entries).all():
+            nearby = np.nan_to_num(piece.tape.jacobian(self.inside(x, 1e-12)), posinf=1e12, neginf=-1e12)
+            entries = np.where(np.isfinite(entries), entries, nearby)
+        kept = piece.rows < self.size if self.has_kinks else slice(None)
+        return Sparse(self.size, piece.rows[kept], piece.columns[kept], entries[kept])
+
+    def inside(self, x: Floats, margin: float) -> Floats:
+        x = np.clip(x, self.lower, self.upper)
+        room = np.minimum(margin * np.maximum(1.0, np.abs(x)), min(margin, 0.4) * (self.upper - self.lower))
+        return np.clip(x, self.lower + room, self.upper - room)
+
+    def start(self) -> Floats:
+        given = np.array([var.value for var in self.program.variables], dtype=float)
+        return np.clip(np.where(np.isfinite(given), given, 0.0), self.floor, self.ceiling)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """How large the data are, by the functions near the start."""
+        values = np.abs(self.value(self.inside(self.start(), 1.0)))
+        return float(values[np.isfinite(values)].max(initial=1.0))
+
+    def residual(self, x: Floats, value: Floats) -> Floats:
+        return np.abs(np.minimum(x - self.lower, np.maximum(x - self.upper, value)))
+
+    def is_solution(self, x: Floats, value: Floats, jacobian: Sparse, slack: float = 1.0) -> bool:
+        """A small residual is not enough: exp(-x) has no root. F must also be small beside its own slopes.
+
+        Large terms are allowed their rounding, but not so much of it that it could hide the data: far enough out,
+        x - y = 1 and x - y = 2 would both seem to hold.
+        """
+        if not np.isfinite(value).all():
+            return False
+        reach = jacobian.reach(np.maximum(1.0, np.abs(x)))
+        allowed = np.minimum(min(slack, 10) * (RESIDUAL + _ROUNDING * reach), slack * RESIDUAL * reach)
+        allowed = np.where(1e-16 * reach > 1e-5 * self.magnitude, -1.0, np.minimum(allowed, 1e-6 * self.magnitude))
+        room = np.where(value > 0, x - self.lower, self.upper - x)
+        return bool(((np.abs(value) <= allowed) | (room <= 1e-15 * np.maximum(1e3, np.abs(x)))).all())
+
+    def snapped(self, x: Floats, value: Floats) -> Floats:
+        """x, with what F holds against a bound put exactly on it."""
+        at_lower, at_upper = x - self.lower <= value, x - self.upper >= value
+        return np.where(at_lower, self.lower, np.where(at_upper, self.upper, x))
+
+    def breach(self, x: Floats) -> Condition | None:
+        """A variable that is outside the bounds that only have to hold."""
+        excess = np.maximum(self.floor - x, x - self.ceiling) / np.maximum(1.0, np.abs(x))
+        return self.pairs[int(np.argmax(excess))] if excess.max(initial=0.0) > 1e-7 else None

@@ -1,0 +1,72 @@
+"""What a follower's better reply teaches the leader.
+
+If the follower can reply r, then wherever its choice y is optimal,
+
+    r breaks one of its rows,   or   f(y) + V . y <= f(r) + V . r,
+
+with the others' variables left free in f, V and the rows. So the cut loses no feasible point of the bilevel program.
+"Breaks" is a strict inequality. Over integers it becomes "by at least one step", which is exact. Otherwise it is
+closed, which keeps every bound valid but may fail to remove the point that gave rise to it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+from pyomo.core import Binary
+
+from reformulations.equilibrium.forms import Addition
+from reformulations.equilibrium.players import Player
+from reformulations.expressions.affine import Affine, Splitter
+from reformulations.expressions.curvature import Shapes
+from reformulations.expressions.evaluation import Expr, substitute
+
+_MOST_DENOMINATOR = 10_000
+
+
+def regret(player: Player, reply: Mapping[int, float]) -> Expr:
+    """What the player would gain by the reply."""
+    moves = (choice.weight * choice.function * (choice.var - reply[id(choice.var)]) for choice in player.decisions)
+    return (player.cost - _replying(player.cost, reply) + sum(moves)) / player.scale
+
+
+def add_cut(parent: Any, player: Player, reply: Mapping[int, float]) -> None:
+    split, shapes, cut = Splitter(), Shapes(), Addition(parent, "cut")
+    options = [-regret(player, reply)]  # one of these is at least 0
+    for limit in player.limits:
+        body = _replying(limit.body, reply)
+        for sign, side in ((1, limit.upper), (-1, limit.lower)):
+            if abs(side) < math.inf and shapes(excess := sign * (body - side)).values[1] > 1e-9:
+                form = split(excess)
+                options += [] if form.is_constant else [excess - _least_breach(form)]
+    if len(options) == 1:
+        cut.row(0.0, options[0], math.inf)
+        return
+    sets = [(cut.variable(0.0, 1.0), cut.variable()) for _ in options]
+    for option, (chosen, slack) in zip(options, sets, strict=True):
+        chosen.domain = Binary
+        cut.row(0.0, option + slack, math.inf)
+        if (shortfall := -shapes(option).values[0]) < 1e4:  # a valid M, which only tightens the relaxation
+            cut.row(-math.inf, slack - max(shortfall, 0.0) * (1 - chosen), 0.0)
+    cut.row(1.0, sum(chosen for chosen, _ in sets), 1.0)
+    cut.one_of(sets)
+
+
+def _replying(expr: Expr, reply: Mapping[int, float]) -> Expr:
+    return substitute(expr, lambda leaf: reply.get(id(leaf), leaf))
+
+
+def _least_breach(form: Affine) -> float:
+    """The least value above 0 that the form can take, if its variables are integer; otherwise 0."""
+    if form.nonlinear or not all(var.is_integer() for var in form.variables.values()):
+        return 0.0
+    slopes = list(form.coefficients.values())
+    ratios = [Fraction(slope).limit_denominator(_MOST_DENOMINATOR) for slope in slopes]
+    common = math.lcm(*(ratio.denominator for ratio in ratios))
+    if common > _MOST_DENOMINATOR or any(abs(a - b) > 1e-12 * abs(b) for a, b in zip(ratios, slopes, strict=True)):
+        return 0.0
+    step = math.gcd(*(int(ratio * common) for ratio in ratios)) / common
+    return float(form.constant + step * (math.floor((1e-7 - form.constant) / step) + 1)) if step else 0.0

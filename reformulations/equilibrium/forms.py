@@ -1,0 +1,117 @@
+"""Conditions as Pyomo components, in three forms.
+
+pyomo.mpec      one Complementarity for each, for a solver such as PATH
+ordered sets    F = s - t with s, t >= 0, SOS1(s, x - l) and SOS1(t, u - x): exact, with no bound on s, t or x
+least gap       the same equation, and the objective sum s (x - l) + t (u - x), which is 0 at a solution
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from math import inf
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, ConstraintList, SOSConstraint, VarList
+from pyomo.core.expr import inequality
+from pyomo.mpec import ComplementarityList, complements
+
+from reformulations.equilibrium.conditions import Condition
+from reformulations.equilibrium.players import Limit
+from reformulations.expressions.affine import Splitter
+from reformulations.expressions.evaluation import Expr
+
+
+class Addition:
+    """A new Block of variables, rows and ordered sets."""
+
+    def __init__(self, parent: Any, name: str) -> None:
+        self.block = Block(concrete=True)
+        parent.add_component(unique_component_name(parent, name), self.block)
+        self.block.variables, self.block.rows = VarList(), ConstraintList()
+        self._split = Splitter()
+
+    def variable(self, lower: float | None = 0.0, upper: float | None = None) -> Expr:
+        var = self.block.variables.add()
+        var.bounds = lower, upper
+        return var
+
+    def row(self, lower: float, body: Expr, upper: float) -> None:
+        if (form := self._split(body)).is_constant:
+            if lower - 1e-9 <= form.constant <= upper + 1e-9:
+                return
+            # Solvers reject or drop a row with no variable.
+            lower, body, upper = 1.0, self.variable(0.0, 0.0), inf
+        if lower == upper:
+            self.block.rows.add(body == lower)
+        elif (lower, upper) != (-inf, inf):
+            self.block.rows.add((None if lower == -inf else lower, body, None if upper == inf else upper))
+
+    def limits(self, limits: Iterable[Limit]) -> None:
+        for limit in limits:
+            self.row(limit.lower, limit.body, limit.upper)
+
+    def one_of(self, sets: Sequence[Sequence[Expr]]) -> None:
+        """In each set, at most one variable is not 0."""
+        if sets:
+            self.block.sets = SOSConstraint(range(len(sets)), rule=lambda _, k: list(sets[k]), sos=1)
+
+    def opposed(self, pairs: Iterable[Condition]) -> dict[Condition, list[tuple[Expr, Expr, float, int]]]:
+        """Add F = s - t. For each finite bound, give s or t, the distance from it, the bound, and 1 if it is lower."""
+        found = {}
+        for pair in pairs:
+            var, sides = pair.var, []
+            _narrow(var, pair.lower, pair.upper)
+            if pair.lower == pair.upper:
+                continue
+            for bound, direction in ((pair.lower, 1), (pair.upper, -1)):
+                if abs(bound) < inf:
+                    distance = var if (bound, direction) == (0, 1) else self.variable()
+                    if distance is not var:
+                        self.row(bound, var - direction * distance, bound)
+                    sides.append((self.variable(), distance, bound, direction))
+            self.row(0.0, pair.function - sum(direction * push for push, _, _, direction in sides), 0.0)
+            found[pair] = sides
+        return found
+
+
+def _narrow(var: Expr, lower: float, upper: float) -> None:
+    if lower > (-inf if var.lb is None else var.lb):
+        var.setlb(lower)
+    if upper < (inf if var.ub is None else var.ub):
+        var.setub(upper)
+
+
+def add_ordered_sets(parent: Any, pairs: Sequence[Condition]) -> dict[Condition, list[tuple[Expr, Expr, float, int]]]:
+    addition = Addition(parent, "conditions")
+    opposed = addition.opposed(pairs)
+    addition.one_of([(push, distance) for sides in opposed.values() for push, distance, _, _ in sides])
+    return opposed
+
+
+def add_least_gap(parent: Any, pairs: Sequence[Condition]) -> Expr:
+    """Returns the gap."""
+    opposed = Addition(parent, "conditions").opposed(pairs)
+    return sum(push * distance for sides in opposed.values() for push, distance, _, _ in sides)
+
+
+def add_complementarities(parent: Any, pairs: Sequence[Condition]) -> None:
+    addition, split = Addition(parent, "conditions"), Splitter()
+    listed = addition.block.pairs = ComplementarityList()
+    for pair in pairs:
+        var, lower, upper, function = pair.var, pair.lower, pair.upper, pair.function
+        _narrow(var, lower, upper)
+        form = split(function)
+        if form.is_constant or lower == upper:
+            # Pyomo takes no constant function. It only says at which bound the variable is, if at any.
+            bound = lower if form.constant >= 0 else upper
+            if lower == upper or form.constant:
+                addition.row(0.0, var - bound if abs(bound) < inf else 1.0, 0.0)
+        elif (lower, upper) == (-inf, inf):
+            listed.add(complements(function == 0, var))
+        elif upper == inf:
+            listed.add(complements(function >= 0, var >= lower))
+        elif lower == -inf:
+            listed.add(complements(function <= 0, var <= upper))
+        else:
+            listed.add(complements(function, inequality(lower, var, upper)))

@@ -1,0 +1,184 @@
+"""An agent over the whole tree: it optimises its expected cost over its own variables at every node."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel
+
+from reformulations.core import Column, Core, Row
+from reformulations.equilibrium.roles import Role
+from reformulations.equilibrium.specs import Game
+from reformulations.expressions.affine import Splitter, is_number
+from reformulations.expressions.evaluation import Expr, leaves
+from reformulations.stochastic.extensive import ExtensiveForm
+from reformulations.stochastic.point import Point
+
+
+@dataclass(eq=False, slots=True)
+class Decision:
+    """A column at one node, whose probability is `weight`. `function` is a mean given that node."""
+
+    var: Expr
+    lower: float
+    upper: float
+    weight: float
+    column: Column
+    function: Expr = 0.0
+
+
+@dataclass(eq=False, slots=True)
+class Limit:
+    """A row at one node, whose probability is `weight`."""
+
+    lower: float
+    body: Expr
+    upper: float
+    weight: float
+    row: Row
+    node: int
+
+
+@dataclass(eq=False)
+class Player:
+    role: Role
+    decisions: list[Decision]
+    limits: list[Limit]
+    cost: Expr
+    scale: float = 1.0  # how large the cost's coefficients are, if below 1
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [self.cost, *(limit.body for limit in self.limits), *(choice.function for choice in self.decisions)]
+
+
+class Expansion:
+    """The core over its tree, without the agents' rows, which their conditions replace.
+
+    Where nothing is random and `copied` is false, the user's own variables serve, and must be left as they are.
+    """
+
+    def __init__(
+        self, core: Core, game: Game, roles: Sequence[Role], *, copied: bool = True, beside_model: bool = False
+    ) -> None:
+        owned = {row for role in roles for row in role.rows} | {core.annotated[id(item.row)] for item in game.implicit}
+        self.core, self.game, self.tree = core, game, core.tree
+        rest = copy.copy(core)
+        rest.rows = [row for row in core.rows if row not in owned]
+        rest.objective = core.objective if game.is_bilevel else 0.0
+        copied = copied or bool(core.random) or core.tree.stages > 1
+        self.form = ExtensiveForm(rest, beside_model) if copied else None
+        self.block: Any = self.form.block if self.form else ConcreteModel()
+        self.split = Splitter()
+        self._data = Point(core.tree, core.random)
+        self._limits: dict[Row, list[Limit]] = {}
+        self._weights = [core.tree.probability(stage).tolist() for stage in range(1, core.tree.stages + 1)]
+
+    def copies(self, var: Expr) -> list[Expr]:
+        return self.form.copies[id(var)] if self.form else [var]
+
+    def at_nodes(self, expr: Expr, stage: int) -> list[Expr]:
+        return self.form.at_nodes(expr, stage) if self.form else [expr]
+
+    def decisions(self, column: Column, function: Expr = None) -> list[Decision]:
+        stage = column.stage
+        functions = self._numbers(0.0, stage) if function is None else self._mean_given(function, stage)
+        bounds = self._numbers(column.lower, stage), self._numbers(column.upper, stage)
+        by_node = zip(self.copies(column.var), *bounds, self._weights[stage - 1], functions, strict=True)
+        return [Decision(var, lower, upper, weight, column, own) for var, lower, upper, weight, own in by_node]
+
+    def limits(self, row: Row) -> list[Limit]:
+        if row not in self._limits:
+            lower = self._numbers(-math.inf if row.lower is None else row.lower, row.stage)
+            upper = self._numbers(math.inf if row.upper is None else row.upper, row.stage)
+            by_node = zip(lower, self.at_nodes(row.body, row.stage), upper, self._weights[row.stage - 1], strict=True)
+            self._limits[row] = [Limit(*parts, row, node) for node, parts in enumerate(by_node)]
+        return self._limits[row]
+
+    def player(self, role: Role, scale: float = 1.0) -> Player:
+        functions = role.functions
+        return Player(
+            role,
+            [choice for column in role.columns for choice in self.decisions(column, functions.get(id(column.var)))],
+            [limit for row in role.rows for limit in self.limits(row)],
+            self.form.mean(role.cost) if self.form else role.cost,
+            scale,
+        )
+
+    def point(self, values: Mapping[int, float]) -> Point:
+        """From values by id of the copy. A variable that has none is in no use, and rests nearest 0."""
+        if self.form:
+            return self.form.point(lambda var: values.get(id(var)))
+        point, columns = Point(self.tree, self.core.random), list(self.core.columns.values())
+        table = [values[id(column.var)] if id(column.var) in values else _resting(column) for column in columns]
+        point.assign_stage(1, columns, np.array([table]))
+        return point
+
+    def values(self, point: Point) -> dict[int, float]:
+        """The way back from `point`."""
+        return {
+            id(var): value
+            for column in self.core.columns.values()
+            for var, value in zip(self.copies(column.var), np.ravel(point.own_values(column.var)).tolist(), strict=True)
+        }
+
+    def _numbers(self, datum: Expr, stage: int) -> list[float]:
+        if is_number(datum):
+            return [datum] * len(self._weights[stage - 1])
+        numbers: list[float] = self._data.by_node(datum, stage).tolist()
+        return numbers
+
+    def _mean_given(self, expr: Expr, stage: int) -> list[Expr]:
+        """The expression's mean, given each node of a stage."""
+        later = self.core.stage_of(expr)
+        if later <= stage:
+            return self.at_nodes(expr, stage)
+        terms: list[list[Expr]] = [[] for _ in self._weights[stage - 1]]
+        nodes = self.tree.ancestors(later, stage).tolist()
+        for node, weight, term in zip(nodes, self._weights[later - 1], self.at_nodes(expr, later), strict=True):
+            terms[node].append(weight / self._weights[stage - 1][node] * term)
+        return [sum(parts) for parts in terms]
+
+
+def _resting(column: Column) -> float:
+    lower, upper = (np.ceil(column.lower), np.floor(column.upper)) if column.integer else (column.lower, column.upper)
+    return float(min(max(0.0, lower), upper))
+
+
+def independent_parts(player: Player) -> list[Player]:
+    """The problems that a player's falls into, such as one for each scenario. Each is weighed as if it were certain."""
+    leader = {id(choice.var): id(choice.var) for choice in player.decisions}
+
+    def root(key: int) -> int:
+        while leader[key] != key:
+            leader[key] = leader[leader[key]]
+            key = leader[key]
+        return key
+
+    def joined(expr: Expr) -> int | None:
+        roots = [root(key) for key in leaves(expr) if key in leader]
+        leader.update(dict.fromkeys(roots, roots[0]) if roots else {})
+        return roots[0] if roots else None
+
+    form = Splitter()(player.cost)
+    terms = [*((slope, form.variables[key]) for key, slope in form.coefficients.items()), *form.nonlinear]
+    anchored_terms = [(joined(term), factor * term) for factor, term in terms]
+    anchored_limits = [(joined(limit.body), limit) for limit in player.limits]
+    parts: dict[int, Player] = defaultdict(lambda: replace(player, decisions=[], limits=[], cost=0.0))
+    for choice in player.decisions:
+        parts[root(id(choice.var))].decisions.append(choice)
+    for key, term in anchored_terms:
+        if key is not None:
+            parts[root(key)].cost += term
+    for key, limit in anchored_limits:
+        if key is not None:
+            parts[root(key)].limits.append(limit)
+    for part in parts.values():
+        part.scale *= max(choice.weight for choice in part.decisions)
+    return list(parts.values())

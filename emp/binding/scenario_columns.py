@@ -48,9 +48,9 @@ class ColumnNames:
         raise_faults(faults)
         owners = {id(owner): owner for selection in selections for owner in selection.distinct_components}
         if frozen := [param for param in owners.values() if not param.mutable]:
-            error = NeedsMutable.about(frozen, self.span)
-            error.diagnostics = [NeedsMutable.about([param], self.span).diagnostics[0] for param in frozen]
-            raise error
+            for_all = NeedsMutable.about(frozen, self.span)
+            for_all.diagnostics = [NeedsMutable.about([param], self.span).diagnostics[0] for param in frozen]
+            raise for_all
         for selection in selections:
             if id(selection.elements[0]) not in self._declared:
                 self.binding.declare_random(selection, self.span)

@@ -31,7 +31,7 @@ class Draft:
         self.possible: Indices | slice = slice(None)
         if not probability.all():
             self.possible = kept = np.flatnonzero(probability)
-            labels = (kept + 1).tolist() if table.labels is None else [table.labels[row] for row in kept]
+            labels = kept.tolist() if table.labels is None else [table.labels[row] for row in kept]
             self.paths = Paths(table.elements, table.values[kept], probability[kept], labels, origin=span)
 
     def _probability(self, span: Span) -> Floats:

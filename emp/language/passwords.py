@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-_AFTER_USER = re.compile(r"""://[^:/\s"']*+:(\S{1,2000}|[^\n"']{1,2000})@""")
+_AFTER_USER = re.compile(r"""://[^:/\s"']*+:((?:[^\n"']|["'](?![\s,;])){1,2000})@""")
 _IN_QUERY = re.compile(
     r"""(?i)(?:[?&;]|%3B|connect=)(?:\w*password|passwd|pwd|\w*secret|\w*token)(?:=|%3D)(\{[^}\n"]*\}|[^&;\n"']*)"""
 )

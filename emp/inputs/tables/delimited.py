@@ -33,7 +33,7 @@ from emp.inputs.tables.numbers import shown_mark
 _SEPARATORS = (";", ",", "\t", "|", " ")
 _NO_MARK = "\x01"  # with this for a decimal mark, pandas leaves every cell that has a real one as text
 _BRACKETS = re.compile(r"""(?<![^,;\t| ])"(?:[^"]|"")*+"|(?<=[\w'])[\[(][^\[\]()\n]{0,300}[\])]""")
-_PIECE_PER_COLUMN = 60_000  # characters
+_PIECE_PER_COLUMN = 100_000  # characters
 _SHIELD = "\ue000"
 
 
@@ -95,7 +95,7 @@ def delimited_grid(text: str, name: str, knows: Knows) -> Grid:
 def _separator(text: str, knows: Knows) -> str:
     """The one under which a row names the most of what the model has."""
     opening = text[: _end_of_opening(text)]
-    fits = {}
+    fits: dict[str, tuple[int, int]] = {}
     for separator in _SEPARATORS:
         if separator in opening or not fits:
             rows = _Records(text, separator).opening()[0]
@@ -125,7 +125,7 @@ def _by_pandas(text: str, start: int, separator: str, width: int, worded: list[i
                 io.BytesIO((zeros + text[start:end]).encode(errors="replace")),
                 sep=r"\s+" if separator == " " else separator,
                 header=None,
-                dtype=dict.fromkeys(worded, object),
+                dtype=dict.fromkeys(worded, object) or None,
                 decimal=mark or _NO_MARK,
                 keep_default_na=False,
                 na_values=[""],

@@ -12,7 +12,6 @@ import pandas as pd
 
 from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
 from emp.inputs.tables.grid import (
-    INVISIBLE,
     Array,
     Cells,
     Grid,
@@ -103,12 +102,12 @@ def _wide(grid: Grid, columns: _Columns, model: Vocabulary) -> Table:
     cells, index = _read(grid, columns, model)
     values, probability = _numbers(grid, cells, data, columns, model)
     labels = grid.labels
-    if (k := columns.roles.get("scenario", index)) is not None:
-        codes, labels = _codes(grid, cells, k)
+    if (labelled := columns.roles.get("scenario", index)) is not None:
+        codes, labels = _codes(grid, cells, labelled)
         if len(labels) < len(codes) and "scenario" in columns.roles:
             earlier, row = _first_repeat(codes)
             reason = f"the scenario '{labels[codes[row]]}' is already in row {cells.rows[earlier]}"
-            raise EmpError(f"{grid.cell(cells.rows[row], k)}: {reason}", hint="give each row a label of its own")
+            raise EmpError(f"{grid.cell(cells.rows[row], labelled)}: {reason}", hint="give each row a label of its own")
         labels = _as_labels(labels) if len(labels) == len(codes) else None
     if probability is not None:
         _require_filled(grid, cells, columns.roles["probability"], np.isnan(probability))
@@ -135,9 +134,10 @@ def _summary_kind(values: Array) -> str:
     if len(values) < 5:
         return ""
     with np.errstate(all="ignore"):
-        total = values[:-1].sum(axis=0)
-        kinds = {"sum": total, "mean": total / (len(values) - 1)} if (values != values[-1]).any() else {}
-        return next((kind for kind, row in kinds.items() if np.allclose(row, values[-1], rtol=1e-9, atol=0)), "")
+        for kind, summary in (("sum", np.sum), ("mean", np.mean)):
+            if all(np.isclose(summary(column[:-1]), column[-1], rtol=1e-9, atol=0) for column in values.T):
+                return kind if (values != values[-1]).any() else ""
+    return ""
 
 
 def _long(grid: Grid, columns: _Columns, model: Vocabulary) -> Table:
@@ -231,14 +231,21 @@ def _codes(grid: Grid, cells: Cells, k: int) -> tuple[Array, Array]:
     except TypeError:  # cells that are lists, say
         codes, labels = pd.factorize(np.array([text_of(cell) for cell in cells.columns[k]], dtype=object))
     blank = codes < 0
-    if labels.dtype == object and len(labels):
-        texts = [label.strip(INVISIBLE) if type(label) is str else text_of(label) for label in labels.tolist()]
-        if texts != labels.tolist():
-            merged, labels = pd.factorize(np.array(texts, dtype=object))
-            codes = merged[codes]
+    if labels.dtype == object and len(labels) and not _are_trimmed(labels.tolist()):
+        merged, labels = pd.factorize(np.array([text_of(label) for label in labels], dtype=object))
+        codes = merged[codes]
         blank |= (labels == "")[codes]
     _require_filled(grid, cells, k, blank)
     return codes, labels
+
+
+def _are_trimmed(labels: list[Any]) -> bool:
+    """A quick look at all of them together, since there may be a million."""
+    try:
+        joined = "|".join(["", *labels, ""])
+    except TypeError:
+        return False
+    return joined.isprintable() and not any(edge in joined for edge in ("||", "| ", " |"))
 
 
 def _as_labels(labels: Array) -> Array:

@@ -1,0 +1,49 @@
+"""mpi-sppy, kept off standard output."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from io import StringIO
+from typing import Any
+
+from emp.errors import EmpError
+from emp.extras import require
+
+_LOCK = threading.RLock()  # standard output and mpi-sppy's timer belong to the whole process
+
+
+def mpi() -> Any:
+    """mpi4py's MPI module. Importing it starts MPI."""
+    try:
+        return require("mpi4py.MPI", "mpi")
+    except RuntimeError as error:
+        reason = f"mpi4py cannot start: {str(error).splitlines()[0]}"
+        raise EmpError(reason, hint='install an MPI library with: pip install "pyomo-emp[mpi]"') from None
+
+
+def mpisppy(module: str) -> Any:
+    """One of its modules. The first import prints a greeting, which is dropped."""
+    with _LOCK:
+        if "mpisppy" not in sys.modules:
+            with redirect_stdout(StringIO()):
+                try:
+                    require("mpisppy", "mpi")
+                except RuntimeError:
+                    mpi()  # which says why
+                    raise
+    return require(f"mpisppy.{module}", "mpi")
+
+
+@contextmanager
+def quiet_timer() -> Iterator[None]:
+    """Inside, the lines in which mpi-sppy announces each step are dropped. The caller's own prints are not."""
+    timer = mpisppy("utils.sputils").tt_timer
+    with _LOCK:
+        previous, timer.ostream = timer.ostream, StringIO()
+        try:
+            yield
+        finally:
+            timer.ostream = previous

@@ -9,7 +9,7 @@ from emp import plugin as _plugin  # noqa: F401  (registers the transformation)
 from emp.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from emp.api import explain, reformulate, solve
+    from emp.api import evaluate, explain, reformulate, solve, sweep
     from emp.errors import EmpError
     from emp.inputs.smps.reader import read_smps
     from emp.inputs.smps.writer import write_smps
@@ -17,18 +17,23 @@ if TYPE_CHECKING:
     from emp.language.statements import Annotations
     from emp.reformulation import Reformulation
     from emp.results.result import Result
+    from emp.solvers.hedging.creator import ScenarioCreator, scenario_creator
 
 __all__ = [
     "Annotations",
     "EmpError",
     "Reformulation",
     "Result",
+    "ScenarioCreator",
     "__version__",
+    "evaluate",
     "explain",
     "parse",
     "read_smps",
     "reformulate",
+    "scenario_creator",
     "solve",
+    "sweep",
     "write_smps",
 ]
 
@@ -38,10 +43,14 @@ _HOMES = {
     "EmpError": "emp.errors",
     "Reformulation": "emp.reformulation",
     "Result": "emp.results.result",
+    "ScenarioCreator": "emp.solvers.hedging.creator",
+    "evaluate": "emp.api",
     "explain": "emp.api",
     "parse": "emp.language.parser",
     "reformulate": "emp.api",
+    "scenario_creator": "emp.solvers.hedging.creator",
     "solve": "emp.api",
+    "sweep": "emp.api",
     "read_smps": "emp.inputs.smps.reader",
     "write_smps": "emp.inputs.smps.writer",
 }

@@ -2,50 +2,83 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
 
 from pyomo.core import Model
 
-from emp.errors import remark_texts
+from emp.cluster.session import on_cluster
+from emp.errors import EmpError, remark_texts
 from emp.inputs.overrides import apply_overrides
 from emp.options import Options
-from emp.preparation import prepared
+from emp.preparation import copy_of, prepared
 from emp.problem import Problem
 from emp.reformulation import Reformulation, reformulate_in_place
 from emp.results.explanation import explanation
-from emp.results.result import Result, result_of
+from emp.results.result import Result
 from emp.rewriting import rewrite
 from emp.solvers.choice import choose
 from emp.solvers.clock import Clock
-from emp.solving import solve_problem
+from emp.studies.running import diagnosed, finished, full_result
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def solve(model: Any, info: Any = None, **options: Any) -> Result:
     """Solve and certify. The model is left as it was; `Result.load` writes the answer into it."""
-    chosen = Options.of(options)
-    clock = Clock(chosen.time_limit)
-    with ExitStack() as stack:
-        with clock.phase("load"):
-            problem = stack.enter_context(prepared(model, info, chosen))
+    with _run(model, info, Options.of(options)) as (problem, chosen, clock):
         return full_result(problem, chosen, clock)
 
 
-def full_result(problem: Problem, options: Options, clock: Clock) -> Result:
-    answer = solve_problem(problem, options, clock)
-    result = result_of(answer)
-    if result.status in ("infeasible", "unbounded"):
-        from emp.results.diagnosis import diagnose
+def evaluate(model: Any, info: Any, decision: Result | Mapping[str, float], **options: Any) -> Result:
+    """What a stage-1 decision, given as a Result or by name, achieves on the scenarios of `info`.
 
-        with clock.phase("diagnose"), clock.catching_interrupts():
-            result.diagnosis = diagnose(answer, options, clock)
-    if options.measures:
-        from emp.studies.measures import add_measures
+    `sample=` and `seed=` draw fresh ones. If only a chance constraint or a limit on a risk measure is missed, the
+    status is `infeasible`, and the objective and the levels achieved are given all the same.
+    """
+    from emp.studies.evaluation import evaluated
 
-        with clock.phase("measures"), clock.catching_interrupts():
-            add_measures(result, answer, options, clock)
-    result.seconds = {**clock.phases, "total": clock.elapsed}
-    return result
+    given = Options.of(options)
+    if given.measures or given.confidence:
+        name = "measures" if given.measures else "confidence"
+        raise EmpError(f"the option '{name}' is about the optimum, not a given decision", hint="pass it to emp.solve")
+    with _run(model, info, given) as (problem, chosen, clock):
+        return finished(diagnosed(evaluated(problem, decision, chosen, clock), chosen, clock), chosen, clock)
+
+
+def sweep(
+    model: Any,
+    info: Any = None,
+    grid: Any = None,
+    *,
+    columns: Callable[[Result], Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve at each point of a grid, and return a row for each. A point that fails has the status `error`.
+
+    `grid` is a dictionary of lists by Param name, for all combinations, or a list of dictionaries or a DataFrame, for
+    given points. `info` may be a dictionary of annotations by label. `columns` makes more columns from each Result.
+    """
+    from emp.studies.grid import settings_of
+    from emp.studies.sweeps import Sweep
+
+    if columns is not None and not callable(columns):
+        hint = 'write, for example: columns=lambda result: {"most sold": result.frame("sales")["value"].max()}'
+        raise EmpError(f"columns must be a function of a Result, not {type(columns).__name__}", hint=hint)
+    settings = settings_of(info, grid)
+    with on_cluster(Options.of(options)) as chosen:
+        return Sweep(model, settings, columns, chosen).run()
+
+
+@contextmanager
+def _run(model: Any, info: Any, options: Options) -> Iterator[tuple[Problem, Options, Clock]]:
+    clock = Clock(options.time_limit)
+    with on_cluster(options) as chosen, ExitStack() as stack:
+        with clock.phase("load"):
+            problem = stack.enter_context(prepared(model, info, chosen))
+        yield problem, chosen, clock
 
 
 def explain(model: Any, info: Any = None, **options: Any) -> str:
@@ -63,7 +96,7 @@ def explained(model: Any, info: Any, options: Options) -> tuple[str, list[str]]:
 def reformulate(model: Any, info: Any = None, **options: Any) -> Reformulation:
     """The rewritten problem as a plain Pyomo model, for any solver. The model is left as it was."""
     if isinstance(model, Model) and model.is_constructed():
-        model = model.clone()
+        model = copy_of(model)
         apply_overrides(model, Options.of(options).set)
     with prepared(model, info, Options.of(options)) as problem:
         return reformulate_in_place(problem)

@@ -58,6 +58,11 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     add = parser.add_argument_group("studies").add_argument
     add("--measures", action="store_true", help="also wait-and-see, the expected-value problem, EVPI and VSS")
+    add("--confidence", metavar="R", type=int, help="a 95%% interval on the true optimum, from R more samples")
+
+    add = parser.add_argument_group("more processes or machines").add_argument
+    add("--workers", metavar="N", type=int, help="start N local processes for replications and Benders subproblems")
+    add("--scheduler", metavar="ADDRESS", help="run them on the Dask cluster at this address")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")

@@ -58,7 +58,7 @@ def _tell(*lines: str) -> None:
 
 def _options(parsed: argparse.Namespace) -> dict[str, Any]:
     same_name = ("data", "sample", "seed", "method", "solver", "time_limit", "gap", "measures", "verbose")
-    return {name: getattr(parsed, name) for name in same_name} | {
+    return {name: getattr(parsed, name) for name in (*same_name, "confidence", "workers", "scheduler")} | {
         "set": dict(parsed.set),
         "options": dict(parsed.option),
         "progress": None if parsed.quiet else _tell,

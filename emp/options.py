@@ -12,6 +12,15 @@ from typing import Any
 from emp.errors import EmpError, suggestion
 
 METHODS = ("auto", "extensive", "benders", "sddp", "ph")
+_OWN_SOLVERS = {
+    "highs": "highs",
+    "appsi_highs": "highs",
+    "scip": "scip",
+    "scip_direct": "scip",
+    "scip_persistent": "scip",
+    "pounce": "pounce",
+    "pounce_v2": "pounce",
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Options:
     seed: int | None = None
     measures: bool = False
     confidence: int | None = None
+    # Once a run has begun, `scheduler` is the Cluster that either asked for, and `workers` only limits threads.
     workers: int | None = None
     scheduler: Any = None  # an address, or a dask.distributed.Client
     verbose: bool = False
@@ -54,6 +64,8 @@ class Options:
             raise EmpError(f"the gap must be a number of at least 0, not {self.gap!r}", hint="1% is 0.01")
         if self.solver is not None and not isinstance(self.solver, str):
             raise EmpError(f"the solver is given by name, such as 'highs', not as {type(self.solver).__name__}")
+        if self.solver is not None:  # Pyomo's other names for the solvers that come with the package
+            object.__setattr__(self, "solver", _OWN_SOLVERS.get(self.solver.lower(), self.solver))
         for name in ("set", "tables", "options"):
             if not isinstance(getattr(self, name), Mapping):
                 raise EmpError(f"{name} must be a dictionary by name, not {type(getattr(self, name)).__name__}")

@@ -22,8 +22,9 @@ from emp.results.result import Result
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES
 from emp.solving import Answer, solve_problem
+from emp.studies.decisions import decision_variables
 from emp.studies.scenario_optima import Optimum, optimum_given_decisions, optimum_with_hindsight
-from emp.studies.spanning import recording_variables, summaries_of, without_summaries
+from emp.studies.spanning import result_ids, summaries_of, without_summaries
 from reformulations.errors import Refusal
 from reformulations.stochastic.derived_trees import mean_value_tree
 
@@ -43,7 +44,7 @@ def add_measures(result: Result, answer: Answer, options: Options, clock: Clock)
 class _Study:
     def __init__(self, answer: Answer, options: Options, clock: Clock) -> None:
         self.answer, self.problem, self.clock = answer, answer.problem, clock
-        self.options = replace(options, method="auto", progress=None, workers=None, scheduler=None, verbose=False)
+        self.options = replace(options, method="auto", progress=None, scheduler=None, verbose=False)
         self.progress = options.progress or (lambda text: None)
         self.values: dict[str, float | None] = dict.fromkeys(("rp", "ws", "ev", "eev", "evpi", "vss"))
         self.local: list[str] = []
@@ -81,7 +82,7 @@ class _Study:
         self.progress("measures: solving the mean-value problem")
         mean = self.mean_value_answer(problem)
         if mean is not None:
-            decided = self.decisions(mean, {id(summary.result) for summary in summaries if summary.result is not None})
+            decided = self.decisions(mean, result_ids(self.problem))
             held = replace(problem, decided=decided | problem.decided)
             subject = "with stage 1 held at the mean-value solution, the problem"
             self.attempt("eev", "eev and vss", subject, lambda: optimum_given_decisions(held, self.options, self.clock))
@@ -137,16 +138,10 @@ class _Study:
         """The mean-value solution's stage 1, without the variables that only record what comes of it."""
         problem, point = self.problem, mean.outcome.point
         assert point is not None
-        everything = problem.inventory.variables | problem.inventory.booleans
-        held = {
-            key: var
-            for key, var in everything.items()
-            if problem.stages(var) == 1 and not var.fixed and key not in results and var in point
-        }
-        for key in recording_variables(problem, held, results):
-            name = problem.name_of(held.pop(key))
+        held, records = decision_variables(problem, results)
+        for name in map(problem.name_of, records):
             self.warn(f"eev does not hold '{name}' at its mean-value level, since it only records an outcome")
-        return {key: float(point.evaluate(var, 1)) for key, var in held.items()}
+        return {key: float(point.evaluate(var, 1)) for key, var in held.items() if var in point}
 
     def difference(self, key: str, worse: str, better: str) -> None:
         first, second = self.values[worse], self.values[better]

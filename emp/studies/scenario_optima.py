@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from emp.binding.stages import Stages
-from emp.errors import listed
+from emp.errors import listed, warning_text
 from emp.options import Options
 from emp.problem import Problem
 from emp.results.certificate import TOLERANCE, certify
@@ -21,10 +22,11 @@ from emp.solving import Answer, solve_problem
 from reformulations.core import Core
 from reformulations.errors import TooLarge, count_text
 from reformulations.stochastic.derived_trees import fan, scenario_values
+from reformulations.stochastic.folding import fold_expectations
 from reformulations.stochastic.linear_program import LinearProgram, compile_core
 from reformulations.stochastic.matrices import by_stage, tile
 from reformulations.stochastic.scenario_programs import linking_columns
-from reformulations.stochastic.tree import MAX_LISTED_VALUES, ScenarioTree
+from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS, MAX_LISTED_VALUES, ScenarioTree
 
 _BATCH_VARIABLES = 2_000  # in one call to a solver of continuous nonlinear problems
 
@@ -51,6 +53,16 @@ class _Hindsight(Stages):
 def whole_optimum(problem: Problem, options: Options, clock: Clock) -> Optimum:
     answer = solve_problem(problem, options, clock)
     return Optimum(answer.status, answer.objective if answer.status in SUCCESSES else None)
+
+
+def answer_given_decisions(problem: Problem, options: Options, clock: Clock) -> tuple[Answer, str]:
+    """Also the scenario to blame for an answer with no point, where that is known."""
+    is_free = options.method == "auto" and options.solver in (None, "highs") and options.scheduler is None
+    if is_free and problem.tree.scenarios <= MAX_LISTED_SCENARIOS:
+        with suppress(TooLarge), clock.phase("solve"), clock.catching_interrupts():
+            if found := _answer_by_scenario(problem, options, clock):
+                return found
+    return solve_problem(problem, options, clock), ""
 
 
 def optimum_given_decisions(problem: Problem, options: Options, clock: Clock) -> Optimum:
@@ -86,9 +98,17 @@ def _require_room(tree: ScenarioTree, width: int) -> None:
 
 
 def _compiled_optimum(problem: Problem, options: Options, clock: Clock) -> Optimum | None:
+    found = _answer_by_scenario(problem, options, clock)
+    return found and Optimum(found[0].status, found[0].objective, found[1])
+
+
+def _answer_by_scenario(problem: Problem, options: Options, clock: Clock) -> tuple[Answer, str] | None:
     """None where this way does not apply, or its answer is in doubt."""
     core, tree = rewrite(problem), problem.tree
-    if core.expectations or any(core.nonlinear_parts()):
+    if any(core.nonlinear_parts()):
+        return None
+    fold_expectations(core)
+    if core.expectations:
         return None
     program = compile_core(core)
     if not _falls_apart(problem, core, program):
@@ -102,17 +122,21 @@ def _compiled_optimum(problem: Problem, options: Options, clock: Clock) -> Optim
     earlier = np.concatenate([table[0] for table in tables])
     found = solve_by_scenario(last, earlier, tree.outcomes(tree.stages), tree.scenarios, options, clock)
     if found.status != "optimal":
-        doubtful = core.largest_m > 0 and found.status == "infeasible"
-        return None if doubtful else Optimum(found.status, where=_scenario_text(tree, found.scenario))
+        if (core.largest_m > 0 and found.status == "infeasible") or (core.is_relaxed and found.status == "unbounded"):
+            return None
+        outcome = Outcome(found.status, "extensive", "highs", warnings=[warning_text(clock.reason)] * clock.stopped)
+        return Answer(problem, core, outcome), _scenario_text(tree, found.scenario)
     point = point_of(core, [*tables, found.x])
     for inverse in reversed(core.inverses):
         inverse(point)
     claimed = start.objective + float(tree.probability(tree.stages) @ found.optimum)
-    audit = certify(problem, Outcome("optimal", "extensive", "highs", point, claimed, claimed), options, clock)
+    bound = None if program.has_integers or program.has_ordered_sets else claimed  # each scenario has its own gap
+    outcome = Outcome("optimal", "extensive", "highs", point, claimed, bound)
+    audit = certify(problem, outcome, options, clock)
     if not audit.passed or audit.objective is None:
         return None
     agrees = abs(core.sign * audit.objective - claimed) <= TOLERANCE * max(1.0, abs(claimed))
-    return Optimum("optimal", audit.objective) if agrees else None
+    return (Answer(problem, core, outcome, audit), "") if agrees else None
 
 
 def _falls_apart(problem: Problem, core: Core, program: LinearProgram) -> bool:

@@ -22,6 +22,10 @@ def summaries_of(problem: Problem) -> list[Summary]:
     return [*problem.specs_of(ChanceConstraint), *problem.specs_of(Measure)]
 
 
+def result_ids(problem: Problem) -> set[int]:
+    return {id(summary.result) for summary in summaries_of(problem) if summary.result is not None}
+
+
 def without_summaries(problem: Problem, summaries: list[Summary]) -> Problem | Summary:
     """An equivalent problem that has none of them, or else one that makes a difference.
 
@@ -83,13 +87,22 @@ def recording_variables(problem: Problem, candidates: dict[int, Any], results: s
     for row in problem.inventory.constraints:
         for key in uses[id(row)].keys() & candidates.keys():
             holders.setdefault(key, []).append(row)
-    records = []
-    for row in problem.hard_rows:
-        if row.equality and not results.isdisjoint(uses[id(row)]):
-            alone = [key for key in uses[id(row)] if len(holders.get(key, [])) == 1]
-            records += alone if len(alone) == 1 else []
+    measured = leaves(*(measure.subject for measure in problem.specs_of(Measure) if measure.subject is not None))
+    passive = {key for key, rows in holders.items() if key not in measured and max(map(problem.stages, rows)) == 1}
+    records: list[int] = []
+    outcomes, equalities = set(results), [row for row in problem.hard_rows if row.equality]
+    while reached := [row for row in equalities if not outcomes.isdisjoint(uses[id(row)])]:
+        equalities = [row for row in equalities if outcomes.isdisjoint(uses[id(row)])]
+        for row in reached:
+            unknown = [key for key in uses[id(row)] if key in holders and key not in outcomes]
+            alone = [key for key in unknown if len(holders[key]) == 1 and key not in measured]
+            if len(defined := alone or [key for key in unknown if key in passive]) == 1:
+                records += defined
+                outcomes.update(defined)
     # An objective variable that is alone in stage 1 is the decision itself.
     for row in holders.get(id(objective), []):
-        if not results.isdisjoint(uses[id(row)]) or (problem.stages(row) > 1 and len(candidates) > 1):
+        if not outcomes.isdisjoint(uses[id(row)].keys() - {id(objective)}) or (
+            problem.stages(row) > 1 and len(candidates) > 1
+        ):
             records.append(id(objective))
     return list(dict.fromkeys(records))

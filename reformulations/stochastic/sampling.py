@@ -67,8 +67,9 @@ class Uncertainty:
     correlations: Sequence[Correlation] = ()
     seed: int = DEFAULT_SEED
 
-    def tree(self, replication: int = 0) -> ScenarioTree:
-        """The tree. Each replication has draws of its own, independent of the others'."""
+    def tree(self, replication: int | Sequence[int] = 0) -> ScenarioTree:
+        """The tree. Each replication has independent draws of its own. A sequence gives each stage's replication."""
+        by_stage = replication if isinstance(replication, Sequence) else [replication] * self.stages
         listed = {
             source: Factor.from_paths(source, self.element_stages, self.names)
             for source in self.sources
@@ -81,7 +82,7 @@ class Uncertainty:
                 factors.append(Factor({1: factor.levels[1]}))
         chains = self._chains(listed)
         _require_room(chains)
-        factors += [self._draw(chain, listed, replication) for chain in chains]
+        factors += [self._draw(chain, listed, by_stage) for chain in chains]
         return ScenarioTree(self.stages, factors, self.names)
 
     def _chains(self, listed: dict[Paths, Factor]) -> list[list[_Batch]]:
@@ -129,14 +130,15 @@ class Uncertainty:
             )
         return place, _cholesky(matrix)
 
-    def _draw(self, chain: list[_Batch], listed: dict[Paths, Factor], replication: int) -> Factor:
+    def _draw(self, chain: list[_Batch], listed: dict[Paths, Factor], replications: Sequence[int]) -> Factor:
         place, cholesky = self._copula(chain)
         scores = np.zeros((1, 0))  # [node, k]: the independent normal scores e drawn so far
         reached: dict[Source, Indices] = {}  # where on its own tree a source is, at each node
         levels: dict[int, Level] = {}
         for batch in chain:
             parents = len(scores)
-            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replication, batch.number)))
+            stream = replications[batch.stage - 1], batch.number
+            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
             cube = np.tile(_unit_cube(batch, rng), (parents, 1))
             parent = np.repeat(np.arange(parents), batch.size)
             scores = _correlate(cube, scores[parent], [s.elements[0] in place for s in batch.sources], cholesky)

@@ -1,0 +1,1 @@
+"""Run replications, sweeps and Benders subproblems on Dask workers."""

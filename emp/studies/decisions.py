@@ -1,0 +1,70 @@
+"""Which stage-1 variables are decisions, and a user's values for them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from emp.errors import Diagnostic, EmpError, listed, suggestion
+from emp.problem import Problem
+from emp.results.result import Result
+from emp.studies.spanning import recording_variables, result_ids
+
+_AGREEMENT = 1e-9
+
+
+def decision_variables(problem: Problem, results: set[int]) -> tuple[dict[int, Any], list[Any]]:
+    """The stage-1 decisions by id, and the variables beside the results that only record what comes of them."""
+    everything = problem.inventory.variables | problem.inventory.booleans
+    decisions = {
+        key: var for key, var in everything.items() if problem.stages(var) == 1 and not var.fixed and key not in results
+    }
+    return decisions, [decisions.pop(key) for key in recording_variables(problem, decisions, results)]
+
+
+def values_of(decision: Any) -> Mapping[str, Any]:
+    if isinstance(decision, Result):
+        if not decision.values:
+            raise EmpError(f"the result holds no decision: its status is '{decision.status}'")
+        return decision.values
+    if not hasattr(decision, "items"):
+        raise EmpError(f"the decision must be a Result or a dictionary by name, not {type(decision).__name__}")
+    return dict(decision.items())
+
+
+def decided_by(values: Mapping[str, Any], problem: Problem) -> tuple[dict[int, float], list[str]]:
+    """The values to hold by id, and the names that were given but only record an outcome. Raises for each fault."""
+    decisions, records = decision_variables(problem, result_ids(problem))
+    named = {problem.name_of(var): var for var in (problem.inventory.variables | problem.inventory.booleans).values()}
+    faults = [fault for name, value in values.items() if (fault := _fault(name, value, named, problem))]
+    missing = [name for name, var in named.items() if id(var) in decisions and name not in values]
+    if missing:
+        hint = "give every stage-1 decision; to hold only some, fix them in the model and use emp.solve"
+        faults.append(Diagnostic(f"the decision has no value for {listed(missing)}", hint=hint))
+    if faults:
+        raise EmpError.of(faults)
+    decided = {id(named[name]): float(value) for name, value in values.items() if id(named[name]) in decisions}
+    return decided, [name for name in map(problem.name_of, records) if name in values]
+
+
+def _fault(name: Any, value: Any, named: dict[str, Any], problem: Problem) -> Diagnostic | None:
+    if not isinstance(name, str):
+        return Diagnostic(f"a decision is given by name, such as 'x[wheat]', not as {type(name).__name__}")
+    if name not in named:
+        if element := next((known for known in named if known.startswith(f"{name}[")), None):
+            return Diagnostic(f"'{name}' is indexed", hint=f"give each element by its own name, such as '{element}'")
+        return Diagnostic(f"the model has no variable '{name}'", hint=suggestion(name, named, "it has:"))
+    var = named[name]
+    if (stage := problem.stages(var)) > 1:
+        return Diagnostic(f"'{name}' is in stage {stage}, so it depends on the scenario", hint="leave it out")
+    if not (isinstance(value, Real | np.bool_) and math.isfinite(value)):
+        return Diagnostic(f"the value of '{name}' must be a finite number, not {value!r}")
+    if var.fixed and not math.isclose(value, var.value, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT):
+        return Diagnostic(
+            f"'{name}' is fixed at {var.value} in the model, not {value}", hint="leave it out, or unfix it"
+        )
+    return None

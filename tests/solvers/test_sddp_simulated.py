@@ -5,11 +5,13 @@ import signal
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from hypothesis import given
 
 import emp
 from emp.solvers.clock import Clock
 from emp.solvers.sddp.simulation import student_point
-from tests.support import EXAMPLES, close, solve
+from tests.staged_programs import StagedProgram
+from tests.support import EXAMPLES, close, seeds, solve
 
 DEMANDS, CHANCES, MOST_MADE, MOST_KEPT = (1, 3, 6), (0.3, 0.5, 0.2), 4, 8
 RESERVOIRS = EXAMPLES / "reservoirs" / "model.py"
@@ -132,3 +134,28 @@ def test_stopping_gives_the_policy_so_far(monkeypatch, interrupt):
 @pytest.mark.parametrize(("degrees", "point"), [(1, 12.706), (5, 2.571), (10, 2.228), (30, 2.042), (999, 1.962)])
 def test_students_points(degrees, point):
     assert student_point(degrees) == pytest.approx(point, abs=1e-3)
+
+
+@given(seeds)
+def test_the_bound_and_the_status_hold_without_listing(seed):
+    program = StagedProgram(seed, integer=seed % 3 == 0, cvar=seed % 4 == 1)
+    expected = solve(program.core(), program.text, method="extensive")
+    found = solve(program.core(), program.text, method="sddp", options={"exact_nodes": 0, "simulations": 60})
+    if expected.status == "optimal":
+        assert found.certificate["passed"] and found.status in ("optimal", "feasible")
+        assert int(program.sense) * (found.bound - expected.objective) <= 2e-6 * max(1, abs(expected.objective))
+    else:
+        # Rare paths can hide an infeasibility, which is what the warning is for.
+        assert found.status == expected.status or (expected.status == "infeasible" and "may not" in found.warnings[-1])
+
+
+def test_a_blend_of_mean_and_cvar_with_a_certain_week():
+    model, text = workshop(6)
+    model.total, model.tail = pyo.Expression(expr=model.cost.expr), pyo.Var()
+    model.cost.expr = 0.5 * model.total + 0.5 * model.tail
+    lines = [line for line in text.splitlines() if "demand[3]" not in line and "demand[4]" not in line]
+    text = "\n".join([*lines, "jrandvar demand[3] demand[4] 0.5 2 1 0.5 2 6", "cvarup total tail 0.8"])
+    optimum = solve(model, text, method="extensive").objective
+    result = solve(model, text, method="sddp", options={"exact_nodes": 0})
+    assert result.certificate["passed"] and 0.99 * optimum < result.bound <= optimum + 1e-7
+    assert result.confidence["lower"] < optimum < result.confidence["upper"]

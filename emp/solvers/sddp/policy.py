@@ -79,7 +79,7 @@ class Policy:
 
     def values(self, sweep: Walk) -> list[Floats]:
         """By stage, the policy's expected cost from each state of a complete sweep."""
-        values = [np.zeros(1)]
+        values: list[Floats] = [np.zeros(1)]
         for solver, step in zip(reversed(self.solvers), reversed(sweep.steps), strict=True):
             costs = step.decisions[:, solver.problem.theta] + values[-1][step.targets]
             values.append(np.bincount(step.sources, solver.problem.probability[step.outcomes] * costs))
@@ -87,7 +87,8 @@ class Policy:
 
     def worst_states(self, sweep: Walk) -> list[Floats]:
         """By stage, the states at which the cuts most understate the policy's cost, weighted by probability."""
-        trials, mass, values = [sweep.steps[0].states], np.ones(1), self.values(sweep)
+        trials, values = [sweep.steps[0].states], self.values(sweep)
+        mass: Floats = np.ones(1)
         for t, (solver, step) in enumerate(zip(self.solvers[:-1], sweep.steps, strict=False), start=1):
             mass = np.bincount(step.targets, mass[step.sources] * solver.problem.probability[step.outcomes])
             states = sweep.steps[t].states

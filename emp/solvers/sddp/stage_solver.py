@@ -168,14 +168,21 @@ class StageSolver:
         values, slopes = np.empty(len(probability)), np.empty((len(probability), len(state)))
         for outcome in self._order:
             if not self.solve(outcome):
-                return self._cut_from(*self._elastic._reading(), is_feasibility=True)
+                return self._feasibility_cut()
             values[outcome], slopes[outcome] = self._reading()
         # Outcomes of like cost tend to have like bases, so the next pass takes them in order of cost.
         self._order = np.argsort(values, kind="stable").tolist()
         return self._cut_from(float(probability @ values), probability @ slopes)
 
-    def _cut_from(self, value: float, slope: Floats, is_feasibility: bool = False) -> Cut:
-        return Cut(value - float(slope @ self._state) if self.original is None else value, slope, is_feasibility)
+    def _cut_from(self, value: float, slope: Floats) -> Cut:
+        return Cut(value - float(slope @ self._state) if self.original is None else value, slope)
+
+    def _feasibility_cut(self) -> Cut:
+        """A faint cut is magnified, or the stage before could break it within the solver's tolerance."""
+        value, slope = self._elastic._reading()
+        factor = 1 / float(np.clip(np.abs(slope).max(initial=0.0), 1e-6, 1.0))
+        cut = self._cut_from(factor * value, factor * np.array(slope))
+        return Cut(cut.intercept, cut.slope, is_feasibility=True)
 
     def _reading(self) -> tuple[float, Any]:
         """The last optimum's value, or for a direction its cut's intercept, and its slope in the state."""

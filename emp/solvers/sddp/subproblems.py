@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -175,7 +176,7 @@ def _subproblem(
         made = []
         for formulas in lists:
             constant = np.array([0.0 if random else f for f, random in zip(formulas, varies, strict=True)])
-            vector = Coefficients(constant, positions, tuple(formulas[k] for k in positions), may_be_infinite)
+            vector = Coefficients(constant, positions, tuple(compress(formulas, varies)), may_be_infinite)
             made.append(Varying(constant, positions, vector.random_at(outcomes, len(probability)).copy()))
         return made
 

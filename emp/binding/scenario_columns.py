@@ -13,7 +13,8 @@ from emp.errors import Diagnostic, EmpError, Span, closest
 from emp.inputs.tables.grid import raise_faults
 from emp.language.tokens import read_name
 
-_NAME_LIKE = re.compile(r"""["']?([^\W\d]\w*)["']?(?:\s*[\[(].*[\])]|\.\w.*|[\[(].*[\])]\..*)?""")
+_INDICES = r"(?:\s*[\[(](?:'[^']*'|[^\[\]()])*+[\])])?"
+_NAME_LIKE = re.compile(rf"""["']?([^\W\d]\w*)["']?{_INDICES}(?:\.["']?\w+["']?{_INDICES})*""")
 _MEANT = {
     "probability": ("p", "pr", "prob", "weight", "likelihood"),
     "scenario": ("s", "scen", "label", "case", "name"),

@@ -114,6 +114,7 @@ REFUSED = [
     ('need[2],need[3]\n900,3\n"1,250",4\n', "row 3, column 'need[2]'", "1.25 or 1250"),
     ("need[2]\n1,45\n2,50\n", "'1,45'", "ambiguous"),
     ("1,2\nneed[2],need[3]\n3,4\n", "row 1", "looks like data"),
+    ("scenario,a,b\nneed[2],1,2\nneed[3],3,4\n", "a row for 'need[2]'", "transpose"),
     ("1,2\n3,4\n", "t.csv", "no header"),
     ("need[2],need[3]\n", "t.csv", "no rows"),
     ("", "t.csv", "empty"),
@@ -198,6 +199,7 @@ def test_spellings(text, point, comma):
         FRAME.set_index("scenario"),
         FRAME.set_index("need[2]"),
         FRAME.astype(str),
+        FRAME.set_axis(pd.Series([[1], [2], [3]])),
         FRAME.convert_dtypes(),
         FRAME.to_dict("list"),
         FRAME.assign(**{"need[2]": pd.array([4.5, None, 9], dtype="Float64")}),
@@ -243,6 +245,7 @@ def test_workbook_faults():
 
 def save_database(path, name="paths"):
     with closing(sqlite3.connect(path)) as connection:
+        connection.execute("pragma journal_mode = wal")
         quoted = '"' + name.replace('"', '""') + '"'
         connection.execute(f'create table {quoted} (scenario text primary key, probability, "need[2]", "need[3]")')
         connection.executemany(f"insert into {quoted} values (?, ?, ?, ?)", ROWS)
@@ -262,6 +265,7 @@ def test_database_beside_the_annotations(tmp_path, name):
         model.rush.setub(None)
         assert emp.solve(model, folder / "emp.info").frame("need[3]")["value"].tolist() == [-2, 1250, 7.25]
     assert (folder / "t.db").read_bytes() == before
+    assert sorted(os.listdir(folder)) == ["emp.info", "t.db"]
 
 
 def test_database_faults():

@@ -50,8 +50,15 @@ def _engine(sql: Any, url: Any, folder: Path) -> Any:
         raise EmpError("this SQLite URL names no file", hint='write "sqlite:///data.db", with three slashes')
     path = folder / (url.database.removeprefix("file:") if "uri" in url.query else url.database)
     require_file(path, _ANY_SIZE)
-    read_only = f"{path.absolute().as_uri()}?mode=ro"
-    return sql.create_engine("sqlite://", creator=lambda: sqlite3.connect(read_only, uri=True), poolclass=sql.NullPool)
+    return sql.create_engine("sqlite://", creator=lambda: _for_reading(path), poolclass=sql.NullPool)
+
+
+def _for_reading(path: Path) -> sqlite3.Connection:
+    # Neither mode creates a database. With "ro", SQLite could not remove the side files that it makes in WAL mode.
+    in_use = any(path.with_name(path.name + side).exists() for side in ("-wal", "-journal"))
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode={'ro' if in_use else 'rw'}", uri=True)
+    connection.execute("pragma query_only = on")
+    return connection
 
 
 def _fetch(sql: Any, connection: Any, wanted: str | None, shown: str) -> tuple[str, list[str], list[tuple[Any, ...]]]:

@@ -51,7 +51,7 @@ class _Records:
             line, self.position = self.text[self.position : end], end
             if "[" in line or "(" in line:
                 line = _BRACKETS.sub(lambda found: found[0].replace(self.separator, _SHIELD), line)
-            yield line.strip() + "\n" if self.separator == " " else line
+            yield line.strip().replace("\t", " ") + "\n" if self.separator == " " else line
 
     def __iter__(self) -> Iterator[list[str]]:
         for row in csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True):

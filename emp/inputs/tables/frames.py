@@ -21,9 +21,12 @@ def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
     for k in (k for k in levels if text_of(index.names[k]) not in headers):
         headers.append(text_of(index.names[k]))
         columns.append(index.get_level_values(k))
-    own_labels = not levels and not index.equals(pd.RangeIndex(len(index))) and index.is_unique
-    rows = index if index.is_unique else pd.RangeIndex(len(index))
-    labels = index.to_numpy(copy=True) if own_labels else None
+    positions = pd.RangeIndex(len(index))
+    try:
+        rows = index if index.is_unique else positions
+    except TypeError:  # its labels cannot be hashed
+        rows = positions
+    labels = None if levels or rows.equals(positions) else rows.to_numpy(copy=True)
     return Grid(name, headers, lambda: Cells([_cells(column) for column in columns], rows), labels=labels)
 
 

@@ -96,6 +96,7 @@ def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
     if not filled:
         raise EmpError(f"{name} is empty", hint="a table has a header, and then a row for each scenario")
     scores = {k: header_score(rows[k], knows) for k in filled}
+    _require_upright([rows[k] for k in filled if scores[k]], knows, name)
     if not any(scores.values()):
         worded = [k for k in filled if not _count_numbers(rows[k])]
         if not worded:
@@ -113,6 +114,15 @@ def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
             reason = f"{name}, row {k + 1}: this looks like data, but the header is below it, in row {best + 1}"
             raise EmpError(reason, hint="put the header first, or remove this row")
     return best
+
+
+def _require_upright(rows: list[Sequence[Any]], knows: Knows, name: str) -> None:
+    named = [row for row in rows if any(knows(text_of(cell)) for cell in row[:200])]
+    is_long = any(role_of(text_of(cell)) == "value" for row in rows for cell in row)
+    sideways = (knows(text_of(row[0])) and _count_numbers(row) == _count_filled(row) - 1 > 0 for row in named)
+    if named and not is_long and all(sideways):
+        reason = f"{name} has a row for '{text_of(named[0][0])[:60]}', but an element needs a column"
+        raise EmpError(reason, hint="transpose the table, so that each row is a scenario")
 
 
 def cells_of_rows(rows: Sequence[Sequence[Any]], first_row: int, width: int) -> Cells:

@@ -7,6 +7,8 @@ from typing import Any
 from emp.problem import Problem
 from reformulations.core import Core, Formulation
 from reformulations.disjunctive.booleans import add_boolean
+from reformulations.stochastic.chance import ChanceConstraint
+from reformulations.stochastic.risk import Measure
 
 
 def rewrite(problem: Problem, formulation: Formulation | None = None) -> Core:
@@ -25,6 +27,10 @@ def rewrite(problem: Problem, formulation: Formulation | None = None) -> Core:
             core.annotated[id(constraint)] = row
         else:
             core.rows.append(row)
+    # Known before any pass, since an M in an earlier one may rest on a result's range.
+    core.implied |= {id(spec.result): (spec.subject,) for spec in problem.specs_of(Measure) if spec.result is not None}
+    chances = problem.specs_of(ChanceConstraint)
+    core.implied |= {id(spec.result): (0.0, 1 - spec.ratio) for spec in chances if spec.result is not None}
     for step, specs in problem.specs.items():
         step.apply(core, specs)
     return core

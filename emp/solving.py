@@ -63,9 +63,25 @@ def solve_problem(problem: Problem, options: Options, clock: Clock) -> Answer:
         except EmpError:
             if not formulation.indicators:  # which the solver that was asked for may not take
                 raise
+        answers[-1].doubt = answers[-1].doubt or _contradiction(answers, options)
     if not answers[-1].doubt and (answers[-1].outcome.point or answers[-1].status != "unsolved" or len(answers) == 1):
         return answers[-1]
+    if answers[-1].core.obstacle is not None and _is_loose(answers[-1]) and not clock.stopped:
+        raise answers[-1].core.obstacle
     return _lowered(answers)
+
+
+def _contradiction(answers: list[Answer], options: Options) -> str:
+    """A safer form cannot undo a point that has already passed its check."""
+    *earlier, last = answers
+    for answer in (answer for answer in earlier if answer.audit and answer.audit.passed):
+        if last.status == "infeasible":
+            return "a safer form was found infeasible, though an earlier point passed its check"
+        if last.status == "optimal" and last.objective is not None and answer.objective is not None:
+            sign = last.core.sign
+            if not within_gap(sign * last.objective, sign * answer.objective, options.gap + 100 * TOLERANCE):
+                return f"an earlier point, with {answer.objective:.10g}, beats the optimum of a safer form"
+    return ""
 
 
 def _repairs(answers: list[Answer]) -> Iterator[tuple[Formulation, bool]]:

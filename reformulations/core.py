@@ -121,6 +121,11 @@ class Core:
     warnings: list[Remark] = field(default_factory=list)
     largest_m: float = 0.0  # of those that were derived
     is_relaxed: bool = False  # whether some measure is only bounded from one side
+    # By id, variables that stand for a measure or a penalty. The true value is within the range of these expressions.
+    implied: dict[int, tuple[Expr, ...]] = field(default_factory=dict)
+    true_values: list[Callable[[Point], bool]] = field(default_factory=list)  # each says whether it changed anything
+    measured_objective: tuple[Expr, set[Row]] | None = None  # one that gave way to its measure, and the rows for that
+    obstacle: Refusal | None = None  # why there is no exact form, should the relaxed one prove loose
 
     def __post_init__(self) -> None:
         self.split = Splitter(self.random)

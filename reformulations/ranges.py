@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +16,21 @@ from pyomo.core.expr import numeric_expr as numeric
 from reformulations.core import Core, Row
 from reformulations.errors import TooLarge
 from reformulations.expressions.affine import Affine, is_number
+from reformulations.expressions.curvature import Shapes
 from reformulations.expressions.evaluation import Expr, arguments_of, constant_value, leaves, substitute
 from reformulations.propagation import IntervalRows, tightened
 
 Interval = tuple[float, float]
 _ANYTHING = (-math.inf, math.inf)
 _FBBT_FAILURES = (PyomoException, ArithmeticError, ValueError, TypeError, NotImplementedError, AssertionError)
-_DOMAINS = {"log": (1e-300, math.inf), "log10": (1e-300, math.inf), "sqrt": (0, math.inf), "acosh": (1, math.inf)}
-_DOMAINS |= {"asin": (-1, 1), "acos": (-1, 1), "atanh": (-1 + 1e-15, 1 - 1e-15)}
+_FBBT_FUNCTIONS = {"exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sqrt", "abs"}
+_FBBT_OPERATIONS = (
+    numeric.SumExpression,
+    numeric.ProductExpression,
+    numeric.DivisionExpression,
+    numeric.PowExpression,
+    numeric.NegationExpression,
+)
 
 
 @dataclass(frozen=True)
@@ -93,24 +101,17 @@ class Ranges:
             parts.append(f"{self.core.columns[key].name} in [{low + 0.0:g}, {high + 0.0:g}]{how}")
         return ", ".join(sorted(parts)[:4]) + (", ..." if len(parts) > 4 else "")
 
-    def is_defined_everywhere(self, expr: Expr) -> bool:
-        """Whether no logarithm, root or quotient in it can leave its domain within the bounds."""
-        if is_number(expr) or not expr.is_expression_type() or not expr.is_potentially_variable():
-            return True
-        arguments = list(arguments_of(expr))
-        if isinstance(expr, numeric.UnaryFunctionExpression) and expr.getname() in _DOMAINS:
-            (low, high), (least, most) = self._of_any(arguments[0], self._tightened), _DOMAINS[expr.getname()]
-            if low < least or high > most:
-                return False
-        elif isinstance(expr, numeric.DivisionExpression):
-            low, high = self._of_any(arguments[1], self._tightened)
-            if low <= 0 <= high:
-                return False
-        elif isinstance(expr, numeric.PowExpression):
-            (low, high), (least, most) = (self._of_any(argument, self._tightened) for argument in arguments)
-            if (low < 0 and not (least == most and float(least).is_integer())) or (least < 0 and low <= 0 <= high):
-                return False
-        return all(map(self.is_defined_everywhere, arguments))
+    def of_term(self, expr: Expr) -> Interval:
+        """The values that any expression takes, where it is defined."""
+        return self._of_any(expr, self._tightened)
+
+    def by_declaration(self, expr: Expr) -> Interval:
+        """The values that it takes within the variables' own bounds, whatever the rows, once results are true."""
+        return self._of_any(expr, self._declared)
+
+    def true_range(self, key: int) -> Interval:
+        """The same for a result, from what it measures and not from its own bounds."""
+        return self._hull(self.core.implied[key], self._declared) if key in self.core.implied else _ANYTHING
 
     def _end(self, key: int, side: int) -> Expr:
         """A variable's lower (0) or upper (1) bound, following the outcome where it was declared random."""
@@ -131,18 +132,40 @@ class Ranges:
         return f"a nonlinear term in {names} has no finite bound"
 
     @cached_property
+    def _declared(self) -> dict[int, Interval]:
+        bounds = {key: self.declared(key) for key in self.core.columns}
+        self._imply(bounds)
+        return bounds
+
+    def _hull(self, expressions: tuple[Expr, ...], bounds: dict[int, Interval]) -> Interval:
+        spans = [self._of_any(expr, bounds) for expr in expressions]
+        return min(low for low, _ in spans), max(high for _, high in spans)
+
+    def _imply(self, bounds: dict[int, Interval]) -> bool:
+        """Keep measures and penalties to what they can truly be. Says whether some bound became finite."""
+        closed = False
+        for key in (key for key in self.core.implied if key in bounds):
+            (low, high), (least, most) = bounds[key], self._hull(self.core.implied[key], bounds)
+            if max(low, least) <= min(high, most):
+                closed |= low == -math.inf < least or most < high == math.inf
+                bounds[key] = max(low, least), min(high, most)
+        return closed
+
+    @cached_property
     def _tightened(self) -> dict[int, Interval]:
         core = self.core
         bounds = {key: self.declared(key) for key in core.columns}
         nonlinear = [row for row in core.rows if core.form(row).nonlinear]
         linear = self._interval_rows([row for row in core.rows if not core.form(row).nonlinear])
         integer = np.array([column.integer for column in core.columns.values()], dtype=bool)
-        for _ in range(3 if nonlinear else 1):
+        rounds = 3 if nonlinear else 1
+        while rounds:
             lower, upper = np.array(list(bounds.values())).reshape(-1, 2).T
             lower, upper = tightened(linear, lower, upper, integer)
             bounds = dict(zip(bounds, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
             for row in nonlinear:
                 self._tighten_through(row, bounds)
+            rounds = max(rounds - 1, self._imply(bounds))
         return bounds
 
     def _interval_rows(self, rows: list[Row]) -> IntervalRows:
@@ -171,7 +194,7 @@ class Ranges:
             if key in self.core.columns:
                 low, high = bounds.get(key) or self.declared(key)
             elif key in self.core.random:
-                low, high = self.of_datum(leaf)
+                low, high = self._of_random(leaf)
             else:
                 return constant_value(leaf)
             if key not in self._proxy_of:
@@ -182,24 +205,56 @@ class Ranges:
         return substitute(expr, proxy)
 
     def _of_any(self, expr: Expr, bounds: dict[int, Interval]) -> Interval:
-        from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+        def leaf_range(leaf: Expr) -> Interval:
+            if id(leaf) in self.core.columns:
+                return bounds.get(id(leaf)) or self.declared(id(leaf))
+            return self._of_random(leaf) if id(leaf) in self.core.random else (constant_value(leaf),) * 2
 
-        expr = self._with_proxies(expr, bounds)
-        if is_number(expr):
-            return expr, expr
-        with suppress(*_FBBT_FAILURES):
-            return _interval(*compute_bounds_on_expr(expr))
-        return _ANYTHING
+        low, high = _interval(*Shapes(bounds=leaf_range)(expr).values)
+        if math.inf in (-low, high) and _has_variable_exponent(expr) and _suits_fbbt(expr):
+            from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+            with suppress(*_FBBT_FAILURES):
+                return _interval(*compute_bounds_on_expr(self._with_proxies(expr, bounds)))
+        return low, high
+
+    def _of_random(self, param: Expr) -> Interval:
+        if id(param) not in self._data:
+            values = self.core.tree.support(self.core.random[id(param)])[0]
+            self._data[id(param)] = param, (float(values.min()), float(values.max()))
+        return self._data[id(param)][1]
 
     def _tighten_through(self, row: Row, bounds: dict[int, Interval]) -> None:
         from pyomo.contrib.fbbt.fbbt import fbbt
 
+        if not _suits_fbbt(row.body):
+            return
         lower, upper = (None if math.isinf(side) else side for side in self._sides(row, Affine()))
         with suppress(*_FBBT_FAILURES):
             fbbt(self._proxies.rows.add((lower, self._with_proxies(row.body, bounds), upper)))
             for key in (key for key in leaves(row.body) if key in bounds):
                 low, high = _interval(*self._proxy_of[key].bounds)
                 bounds[key] = max(low, bounds[key][0]), min(high, bounds[key][1])
+
+
+def _operations(expr: Expr) -> Iterator[Expr]:
+    pending, seen = [expr], set()
+    while pending:
+        node = pending.pop()
+        if not is_number(node) and node.is_expression_type() and id(node) not in seen:
+            seen.add(id(node))
+            pending.extend(arguments_of(node))
+            if not node.is_named_expression_type():
+                yield node
+
+
+def _has_variable_exponent(expr: Expr) -> bool:
+    return any(isinstance(node, numeric.PowExpression) and not is_number(node.args[1]) for node in _operations(expr))
+
+
+def _suits_fbbt(expr: Expr) -> bool:
+    """It logs a warning for each operation that it does not know."""
+    return all(isinstance(node, _FBBT_OPERATIONS) or node.getname() in _FBBT_FUNCTIONS for node in _operations(expr))
 
 
 def _interval(low: float | None, high: float | None) -> Interval:

@@ -15,6 +15,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from pyomo.core.expr.relational_expr import EqualityExpression
+
 from reformulations.core import Core, Row
 from reformulations.expressions.evaluation import Expr
 from reformulations.functions import function_of
@@ -31,7 +33,8 @@ class SoftRow:
 def soften(core: Core, specs: Sequence[SoftRow]) -> None:
     for spec in specs:
         row = core.annotated[id(spec.row)]
-        residuals = [function_of(spec.row)] if row.is_equality else row.excesses()
+        # A range stays one where its ends happen to be equal.
+        residuals = [function_of(spec.row)] if isinstance(spec.row.expr, EqualityExpression) else row.excesses()
         core.note(spec.origin, partial(_step, spec, residuals))
         core.penalties.append((spec.row, spec.weight * _penalty(core, spec, row, residuals) if spec.weight else 0.0))
 
@@ -47,6 +50,7 @@ def _penalty(core: Core, spec: SoftRow, row: Row, residuals: list[Expr]) -> Expr
     if spec.penalty == "abs" and len(residuals) == 1:
         residuals = [residuals[0], -residuals[0]]
     size = core.new_variable("penalty", spec.row, row.stage, lower=0.0)
+    core.implied[id(size)] = (0.0, *residuals)
     for residual in residuals:
         core.add_row(None, residual - size, 0, "penalty", spec.row, row.stage)
     return size**2 if spec.penalty == "sqr" else size

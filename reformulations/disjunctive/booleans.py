@@ -17,9 +17,10 @@ def add_boolean(core: Core, boolean: Any, stage: int) -> None:
     elif id(binary) not in core.columns and not binary.fixed:
         core.add_variable(binary, stage)
     core.binaries[id(boolean)] = binary
-    if boolean.fixed and not binary.fixed:
-        column = core.columns[id(binary)]
-        column.lower = column.upper = constant_value(boolean)
+    if boolean.fixed:
+        core.add_row(constant_value(boolean), binary, constant_value(boolean), "fixed value", boolean)
+        if id(binary) in core.columns and core.columns[id(binary)].role:
+            core.columns[id(binary)].lower = core.columns[id(binary)].upper = constant_value(boolean)
 
     def read_back(point: Point) -> None:
         point.assign(boolean, stage, point.evaluate(binary, stage))

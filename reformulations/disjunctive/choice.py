@@ -2,21 +2,27 @@
 
 A term's selector is y, 1 - y, a new binary, or for `else` 1 minus the sum of the others, and the selectors sum to 1.
 One term alone is an implication. A row that has to fail is the row g >= eps; if it has two sides, two new binaries
-that sum to the selector say which one fails.
+that sum to the selector say which one fails. Where g can only move in whole steps, eps is raised to the next step,
+which changes nothing but leaves no sliver for a solver's tolerance to cross.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from reformulations.core import Core
+from pyomo.core.expr import ceil
+
+from reformulations.core import Core, Row
 from reformulations.disjunctive.hull import add_hull
-from reformulations.disjunctive.implication import Condition, Implications, Method
+from reformulations.disjunctive.implication import INTEGRALITY_TOLERANCE, Condition, Implications, Method
+from reformulations.expressions.affine import Affine, is_number
 from reformulations.expressions.evaluation import Expr
 
 DEFAULT_EPS = 1e-4
+_FINEST_STEP = 1000  # parts of a unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +86,7 @@ def _conditions(implications: Implications, choice: Choice, term: Term, selector
     rows = (core.annotated[id(row)] for row in term.holding)
     conditions = [Condition(excess, row.source, row.stage) for row in rows for excess in row.excesses()]
     for row in (core.annotated[id(row)] for row in term.failing):
-        failures = [Condition(choice.eps - excess, row.source, row.stage) for excess in row.excesses()]
+        failures = [_failure(implications, choice, row, excess) for excess in row.excesses()]
         if len(failures) == 1:
             conditions += failures
             continue
@@ -89,3 +95,31 @@ def _conditions(implications: Implications, choice: Choice, term: Term, selector
         for side, failure in zip(sides, failures, strict=True):
             implications.require(side, [failure], choice.origin, choice.method)
     return conditions
+
+
+def _failure(implications: Implications, choice: Choice, row: Row, excess: Expr) -> Condition:
+    core, form = implications.core, implications.core.split(excess)
+    # A given M is for the row as it is written.
+    if choice.method.big_m is None and (step := _step(core, form)):
+        steps = ceil((choice.eps * (1 - 1e-6) - form.constant) / step)
+        moving = sum(a * form.variables[key] for key, a in form.coefficients.items())
+        return Condition(step * steps - moving, row.source, row.stage)
+    if core.formulation.unchecked and choice.method.kind != "indic":
+        size = choice.method.big_m or implications.ranges.ceiling(-excess).most
+        if choice.eps < 2 * INTEGRALITY_TOLERANCE * size < math.inf:
+            text = f"a solver's integrality tolerance may let '{row.name}' hold where it has to fail by {choice.eps:g}"
+            implications.warn_once(
+                choice.origin, "eps", f"{text}; give a larger eps, or let emp.solve check the answer"
+            )
+    return Condition(choice.eps - excess, row.source, row.stage)
+
+
+def _step(core: Core, form: Affine) -> float:
+    """A number of which the variable part is always a whole multiple, or 0 if none is known."""
+    if form.nonlinear or not all(core.columns[key].integer for key in form.coefficients):
+        return 0.0
+    outcomes = ([a] if is_number(a) else core.distribution(a)[0].tolist() for a in form.coefficients.values())
+    slopes = {slope * _FINEST_STEP for own in outcomes for slope in own}
+    if not all(math.isfinite(slope) and math.isclose(slope, round(slope), rel_tol=1e-15) for slope in slopes):
+        return 0.0
+    return math.gcd(*map(round, slopes)) / _FINEST_STEP

@@ -5,8 +5,7 @@ A selector y is a linear expression in binaries that is 0 or 1. Each side of a r
     g <= M (1 - y)                      where M, which may differ by scenario, bounds g at every feasible point, or
     g <= s,  s >= 0,  SOS1(y, s)        which is exact and needs no bounds.
 
-No M is ever guessed. A row that is undefined somewhere within the bounds (log x, where x may be 0) is written over
-copies of its variables, which equal them only when y is 1, so that its domain does not bind when y is 0.
+No M is ever guessed.
 """
 
 from __future__ import annotations
@@ -19,11 +18,13 @@ from typing import Any
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression
 
 from reformulations.core import Core, OrderedSet
+from reformulations.disjunctive.domains import always_defined
 from reformulations.errors import Remark
 from reformulations.expressions.affine import is_number
-from reformulations.expressions.evaluation import Expr, leaves, substitute
+from reformulations.expressions.evaluation import Expr
 from reformulations.ranges import Ceiling, Ranges
 
+INTEGRALITY_TOLERANCE = 1e-6  # the default of HiGHS and SCIP
 LARGEST_USABLE_M = 1e8  # relative to the row's own numbers; past it, a solver's arithmetic cannot be trusted
 TRUSTED_M = 1e5  # past this, the integrality tolerance lets a tenth of a unit through
 
@@ -64,7 +65,9 @@ class Implications:
         own_stage = core.stage_of(selector)
         unbounded: list[Condition] = []
         for given in conditions:
-            for condition in self._on_safe_ground(given, max(given.stage, own_stage)):
+            stage = max(given.stage, own_stage)
+            for excess in always_defined(self.ranges, given.excess, given.source, stage):
+                condition = Condition(excess, given.source, stage)
                 if not self._by_big_m(selector, condition, origin, method):
                     unbounded.append(condition)
         if unbounded:
@@ -93,19 +96,6 @@ class Implications:
             self.warn_once(origin, "large", f"{text}; tighten the bounds, or let emp.solve check the answer")
         self.core.largest_m = max(self.core.largest_m, size, 1.0)
         return True
-
-    def _on_safe_ground(self, condition: Condition, stage: int) -> list[Condition]:
-        core, excess, source = self.core, condition.excess, condition.source
-        risky = [term for _, term in core.split(excess).nonlinear if not self.ranges.is_defined_everywhere(term)]
-        copies = {
-            key: (var, core.new_variable("copy", source, stage, *self.ranges.of_variable(key)))
-            for key, var in leaves(*risky).items()
-            if key in core.columns
-        }
-        if copies:
-            excess = substitute(excess, lambda leaf: copies[id(leaf)][1] if id(leaf) in copies else leaf)
-        ties = [side for var, copy in copies.values() for side in (var - copy, copy - var)]
-        return [Condition(side, source, stage) for side in (excess, *ties)]
 
     def _by_big_m(self, selector: Expr, condition: Condition, origin: object, method: Method) -> bool:
         """Write the row with an M, and say whether that is enough."""

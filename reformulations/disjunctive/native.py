@@ -16,7 +16,7 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
 
 from reformulations.core import Core, OrderedSet
 from reformulations.disjunctive.implication import Condition, Implications
@@ -36,6 +36,12 @@ class Native:
 def contents(disjunct: Any, kind: Any) -> Iterator[Any]:
     """What is on a Disjunct and its plain Blocks, but not on the Disjuncts inside it."""
     yield from disjunct.component_data_objects(kind, active=True, descend_into=Block)
+
+
+def nested_selectors(disjunct: Any) -> Iterator[Any]:
+    """The indicators of the Disjuncts inside one, at any depth, active or not."""
+    for inner in disjunct.component_data_objects(Disjunct, descend_into=(Block, Disjunct)):
+        yield inner.binary_indicator_var
 
 
 def relation_of(side: Any) -> tuple[Expr, Expr, Expr]:
@@ -76,6 +82,10 @@ def _add_disjunction(implications: Implications, disjunction: Any, enclosing: Ex
     for disjunct, selector in zip(disjunction.disjuncts, selectors, strict=True):
         if not (disjunct.active and disjunction.xor):
             core.add_row(None, selector - (enclosing if disjunct.active else 0), 0, "one term", disjunction)
+        if not disjunct.active:
+            for inner in nested_selectors(disjunct):
+                if id(inner) in core.columns:
+                    core.add_row(None, inner, 0, "one term", disjunction)
         if not disjunct.active or id(disjunct) in reached:
             continue
         reached.add(id(disjunct))

@@ -60,21 +60,23 @@ def add_chance_constraints(core: Core, specs: Sequence[ChanceConstraint]) -> Non
     implications = Implications(core)
     results = [spec.result for spec in specs if spec.result is not None]
     tightening = Tightening(core, [], results) if results else None
+    enforced: set[Row] = set()
     for spec in specs:
-        violation = _violation(implications, spec)
+        violation = _violation(implications, spec, enforced)
         if spec.weight:
             core.penalties.append((spec, spec.weight * violation))
         if tightening is not None and spec.result is not None:
             _report_violation(core, tightening, spec, violation)
 
 
-def _violation(implications: Implications, spec: ChanceConstraint) -> Expr:
+def _violation(implications: Implications, spec: ChanceConstraint, enforced: set[Row]) -> Expr:
     """Add the constraint, and return a bound on its probability of violation if that is needed."""
     core = implications.core
     rows = [core.annotated[id(row)] for row in spec.rows]
     if spec.ratio >= 1 - MASS_TOLERANCE:
         core.note(spec.origin, lambda: f"{spec.name}: must always hold")
-        core.rows += rows
+        core.rows += [row for row in dict.fromkeys(rows) if row not in enforced]
+        enforced.update(rows)
         return 0.0
     if spec.ratio <= MASS_TOLERANCE and not spec.weight and spec.result is None:
         core.note(spec.origin, lambda: f"{spec.name}: may always fail")
@@ -140,13 +142,15 @@ def _report_violation(core: Core, tightening: Tightening, spec: ChanceConstraint
     if is_number(violation):
         return
     careful = core.formulation.exact_measures or core.formulation.unchecked
-    if careful and not tightening.is_harmless(spec.result, -1, limit=0.0):
-        raise Refusal(
+    if careful and not tightening.is_harmless(spec.result, -1):
+        core.obstacle = Refusal(
             f"the model may gain from a larger '{spec.result.name}', the probability that '{spec.name}' fails; "
             "'chance' cannot make rows fail, since they could do so by ever smaller margins",
             "only limit or charge that probability, or make the rows fail with 'disjunction ... not'",
             spec.origin,
         )
+        if core.formulation.unchecked:
+            raise core.obstacle
     rows = [core.annotated[id(row)] for row in spec.rows]
     tightening.replace_afterwards(spec.result, -1, lambda point: _probability_of_failure(point, rows), spec.origin)
 
@@ -155,5 +159,5 @@ def _probability_of_failure(point: Point, rows: list[Row]) -> float:
     stage = max(row.stage for row in rows)
     fails = np.zeros(point.tree.size(stage), dtype=bool)
     for row in rows:
-        fails |= point.violation(row.lower, row.body, row.upper, stage) > ROW_TOLERANCE
+        fails |= ~np.less_equal(point.violation(row.lower, row.body, row.upper, stage), ROW_TOLERANCE)  # or undefined
     return float(point.tree.probability(stage) @ fails)

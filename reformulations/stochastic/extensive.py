@@ -51,7 +51,7 @@ class ExtensiveForm:
         self.constraints: dict[Row, list[Any]] = {}  # a row -> its Constraint at each node; None where it is vacuous
         self.kept: set[int] = set()
         self._data = Point(core.tree, core.random)
-        self._components: dict[tuple[type, str], Any] = {}
+        self._components: dict[tuple[type, str, bool], Any] = {}
         self._seen: dict[tuple[int, int], list[Expr]] = {}
         for column in core.columns.values():
             self.copies[id(column.var)] = self._copy_column(column)
@@ -200,10 +200,11 @@ class ExtensiveForm:
     def _add(self, kind: type, role: str, source: Any, contents: list[Expr], stage: int) -> list[Any]:
         """Add a Var or Constraint per node, indexed like `source`, or by a serial number if it is new."""
         name = role.replace(" ", "_") if source is None else source.parent_component().name
-        if (kind, name) not in self._components:
-            self._components[kind, name] = Var(AnyIndex, dense=False) if kind is Var else Constraint(AnyIndex)
-            self.block.add_component(self._free_name(name), self._components[kind, name])
-        component = self._components[kind, name]
+        key = kind, name, source is None  # the user's 'slack' and ours are two components
+        if key not in self._components:
+            self._components[key] = Var(AnyIndex, dense=False) if kind is Var else Constraint(AnyIndex)
+            self.block.add_component(self._free_name(name), self._components[key])
+        component = self._components[key]
         index = len(component) if source is None else source.index()
         prefix = () if index is None else index if isinstance(index, tuple) else (index,)
         keys = [(*prefix, node) for node in range(len(contents))] if stage > 1 or not prefix else [prefix]

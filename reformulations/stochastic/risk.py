@@ -29,6 +29,8 @@ from reformulations.stochastic.point import Point
 from reformulations.stochastic.tightening import Tightening
 from reformulations.stochastic.tree import Floats
 
+_SLIVER = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Measure:
@@ -54,11 +56,17 @@ class Measure:
         assert self.alpha is not None
         return self.alpha if self.side > 0 else 1 - self.alpha
 
+    def tail_mass(self, rarest: float) -> float:
+        """Any tail within the rarest outcome has the same mean, so a sliver is widened to that, to spare the solver."""
+        assert self.alpha is not None
+        mass = 1 - self.alpha if self.side > 0 else self.alpha
+        return mass if mass > _SLIVER else max(mass, rarest)
+
     def of_outcomes(self, values: Floats, probability: Floats) -> float:
         signed = self.side * values
         threshold = quantile(signed, probability, self.level)
         if self.kind.startswith("cvar"):
-            threshold += float(probability @ np.maximum(signed - threshold, 0)) / (1 - self.level)
+            threshold += float(probability @ np.maximum(signed - threshold, 0)) / self.tail_mass(probability.min())
         return self.side * threshold
 
 
@@ -66,7 +74,6 @@ def add_measures(core: Core, specs: Sequence[Measure]) -> None:
     implications = Implications(core)
     of_objective = [spec for spec in specs if spec.subject is None]
     named = [spec for spec in specs if spec.subject is not None]
-    # Under a measure of the objective, a result that worsens the objective at some node is as bad as before.
     tightening = Tightening(core, [spec.subject for spec in named], [spec.result for spec in named])
     for spec in named:
         _add_named(implications, tightening, spec)
@@ -74,7 +81,9 @@ def add_measures(core: Core, specs: Sequence[Measure]) -> None:
         # In the core's terms the objective is a cost, so its own upper tail is the one that is pushed down.
         pinned = spec.side * core.sign < 0
         outcome = core.sign * core.total_objective
+        cost, first_row = core.total_objective, len(core.rows)
         core.objective, core.penalties = core.sign * _measure(implications, spec, outcome, pinned), []
+        core.measured_objective = cost, set(core.rows[first_row:])
 
 
 def _add_named(implications: Implications, tightening: Tightening, spec: Measure) -> None:
@@ -132,7 +141,9 @@ def _measure(implications: Implications, spec: Measure, subject: Expr, pinned: b
     if pinned:
         above = mostly(excess, 1 - spec.level)
         implications.require(above, [Condition(excess - signed + threshold, spec, stage)], spec.origin)
-    return spec.side * (threshold + core.new_mean("mean excess", spec, excess) / (1 - spec.level))
+    levels = (factor.level_by(stage) for factor in core.tree.factors)
+    rarest = math.prod(float(level.probability.min()) for level in levels if level is not None)
+    return spec.side * (threshold + core.new_mean("mean excess", spec, excess) / spec.tail_mass(rarest))
 
 
 def _quantile_range(implications: Implications, subject: Expr, level: float) -> tuple[float, float]:

@@ -120,3 +120,42 @@ def test_a_reward_for_failing_is_refused():
 )
 def test_mistakes(text, words):
     assert words in refusal(newsvendor(), "randvar demand discrete .5 2 .5 3\n" + text)
+
+
+def stock(row=lambda m: m.x >= m.d):
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(initialize=1, mutable=True)
+    m.x, m.missed = pyo.Var(bounds=(0, 5)), pyo.Var(within=pyo.NonNegativeReals)
+    m.enough = pyo.Constraint(rule=row)
+    m.cost = pyo.Objective(expr=m.x + m.missed)
+    return m
+
+
+DEMAND = "randvar d discrete .5 1 .3 2 .2 7\n"
+
+
+@pytest.mark.parametrize("row", [lambda m: pyo.log(m.x - m.d) >= 0, lambda m: pyo.sqrt(m.x - m.d) >= 1])
+def test_a_row_may_be_undefined_in_a_scenario_that_is_given_up(row):
+    result = solve(stock(row), DEMAND + "chance enough 0.8 missed")
+    assert (result.status, result.objective, result.values["missed"]) == ("optimal", close(3.2, 1e-5), close(0.2))
+
+
+def test_a_bounded_service_level_may_be_defined_from_the_probability():
+    m = stock()
+    m.service = pyo.Var(bounds=(0, 1))
+    m.define = pyo.Constraint(expr=m.service == 1 - m.missed)
+    m.cost.expr = m.x - 10 * m.service
+    assert optimum_on_highs(emp.reformulate(m, emp.parse(DEMAND + "chance enough 0.5 missed")).model) == close(-6)
+
+
+def test_the_probability_may_be_charged_under_any_measure_of_the_objective():
+    m = stock()
+    m.cost.expr += m.d
+    rewritten = emp.reformulate(m, emp.parse(DEMAND + "chance enough 0.5 missed varlo 0.1"))
+    assert optimum_on_highs(rewritten.model) == close(2.5)
+
+
+def test_a_row_that_must_always_hold_twice_is_written_once(caplog):
+    model = emp.reformulate(stock(), emp.parse("randvar d discrete .5 1 .5 2 chance enough 1 chance enough 1")).model
+    assert (optimum_on_highs(model), len(model.emp.enough), caplog.text) == (close(2), 2, "")
+    assert "2 rows" in emp.explain(stock(), emp.parse("randvar d discrete .5 1 .5 2 chance enough 1 chance enough 1"))

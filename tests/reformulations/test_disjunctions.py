@@ -169,3 +169,15 @@ def test_the_domain_of_a_term_that_is_not_selected_does_not_bind(method):
 )
 def test_mistakes(text, words):
     assert words in refusal(depots(), text)
+
+
+@pytest.mark.parametrize("method", ["chull", "bigM"])
+def test_a_whole_number_that_must_differ_does_so_without_a_certificate(method):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(within=pyo.Integers, bounds=(-5000, 5000)), pyo.Var(within=pyo.Binary)
+    m.low = pyo.Constraint(expr=m.x <= 3)
+    m.cost = pyo.Objective(expr=m.x - 10_000 * m.y)
+    rewritten = emp.reformulate(m, emp.parse(f"disjunction {method} y not low"))
+    assert (optimum_on_highs(rewritten.model), rewritten.warnings) == (close(-9996), [])
+    m.x.domain = pyo.Reals
+    assert "larger eps" in emp.reformulate(m, emp.parse(f"disjunction {method} y not low")).warnings[0]

@@ -103,3 +103,21 @@ def test_ordered_sets(level, best):
     m.gain = pyo.Objective(expr=5 * m.x[0] + 2 * m.x[1] + 4 * m.x[2], sense=pyo.maximize)
     assert solve(m).objective == close(best)
     assert "--solver scip" in refusal(m, solver="highs")
+
+
+def test_nothing_inside_a_deactivated_disjunct_is_selected():
+    model = nested()
+    model.cost.expr = -model.x - 7 * model.high.either.disjuncts[1].binary_indicator_var
+    model.high.deactivate()
+    assert solve(model).objective == close(-1)
+
+
+def test_a_fixed_boolean_holds_its_binary_by_every_way_in():
+    m = pyo.ConcreteModel()
+    m.flag, m.y = pyo.BooleanVar(), pyo.Var(within=pyo.Binary)
+    m.flag.associate_binary_var(m.y)
+    m.flag.fix(True)
+    m.cost = pyo.Objective(expr=3 * m.y)
+    assert solve(m).objective == optimum_on_highs(emp.reformulate(m, emp.parse("")).model) == close(3)
+    m.y.fix(0)
+    assert solve(m).status == "infeasible"

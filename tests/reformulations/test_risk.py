@@ -120,3 +120,33 @@ def test_mean_cvar_leaves_no_row_across_scenarios():
 )
 def test_mistakes(text, words):
     assert words in refusal(newsvendor(), NEWSVENDOR_INFO + text)
+
+
+def test_an_m_may_rest_on_another_measure_or_on_a_penalty():
+    m = newsvendor()
+    m.order.setub(200)
+    m.mean, m.r = pyo.Var(), pyo.Var()
+    m.surprise = pyo.Expression(expr=m.sales - m.mean)
+    m.profit.expr -= m.r
+    result = solve(m, NEWSVENDOR_INFO + "varup surprise r 0.9 ExpectedValue sales mean", solver="highs")
+    assert (result.objective, result.warnings) == (close(240 - 12), [])
+    m = newsvendor()
+    m.order.setub(200)
+    m.served = pyo.Constraint(expr=m.sales >= m.demand)
+    result = solve(m, NEWSVENDOR_INFO + "adjustequ served maxz 4 varlo 0.01", solver="highs")
+    assert (result.objective, result.warnings) == (close(100), [])
+
+
+def test_a_bound_that_cannot_bind_costs_no_binaries():
+    m = newsvendor()
+    m.r = pyo.Var(within=pyo.NonNegativeReals)
+    m.profit.expr -= m.r
+    model = emp.reformulate(m, emp.parse(NEWSVENDOR_INFO + "cvarup sales r 0.9")).model
+    assert not any(var.is_integer() for var in model.component_data_objects(pyo.Var))
+    assert optimum_on_highs(model) == close(140)
+
+
+@pytest.mark.parametrize("alpha", ["1e-5", "1e-12", "1e-18"])
+def test_a_sliver_of_a_tail_is_the_worst_case(alpha):
+    result = solve(newsvendor(), NEWSVENDOR_INFO + f"cvarlo {alpha}")
+    assert (result.status, result.objective) == ("optimal", close(180))

@@ -39,3 +39,22 @@ def test_swapped_sides_are_warned_of():
 
 def test_a_row_is_softened_once():
     assert "already named" in refusal(model_with(ROWS["x == 3"][0], 1, pyo.minimize), "adjustequ row abs row sqr")
+
+
+@pytest.mark.parametrize("mutable", [False, True])
+def test_a_range_with_equal_ends_is_still_a_range(mutable):
+    m = pyo.ConcreteModel()
+    m.end = pyo.Param(["low", "high"], initialize=5, mutable=mutable)
+    m.x = pyo.Var(bounds=(0, 9))
+    m.band = pyo.Constraint(expr=(m.end["low"], m.x, m.end["high"]))
+    m.cost = pyo.Objective(expr=m.x)
+    assert solve(m, "adjustequ band maxz 3").objective == close(5)
+
+
+def test_the_users_names_do_not_collide_with_new_ones():
+    m = pyo.ConcreteModel()
+    m.penalty = pyo.Var([1, 2], bounds=(0, 9))
+    m.goal = pyo.Constraint(expr=m.penalty[1] >= 4)
+    m.cost = pyo.Objective(expr=m.penalty[1] ** 2 + (m.penalty[2] - 7) ** 2)
+    result = solve(m, "adjustequ goal maxz 2")
+    assert (result.status, result.objective) == ("optimal", close(7))

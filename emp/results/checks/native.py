@@ -11,7 +11,7 @@ from pyomo.gdp import Disjunction
 
 from emp.results.certificate import Audit
 from emp.results.checks.disjunctions import report_choice
-from reformulations.disjunctive.native import Native, contents, relation_of
+from reformulations.disjunctive.native import Native, contents, nested_selectors, relation_of
 from reformulations.expressions.evaluation import Expr
 
 
@@ -45,6 +45,8 @@ def _check_disjunction(audit: Audit, disjunction: Any, enclosing: Expr) -> None:
         selector = disjunct.binary_indicator_var
         if not disjunct.active:
             audit.note(selected.astype(float), disjunct, "the deactivation of ")
+            for inner in (inner for inner in nested_selectors(disjunct) if inner in point):
+                audit.note(point.by_node(inner, point.stage_of(inner)), disjunct, "the deactivation of ")
             continue
         for row in contents(disjunct, Constraint):
             own = point.stage_of(row.expr, selector)

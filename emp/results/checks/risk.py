@@ -37,9 +37,8 @@ def check_measures(audit: Audit, specs: Sequence[Measure]) -> None:
         if spec.subject is None:
             audit.objective = value
         else:
-            audit.note(
-                abs(point.evaluate(spec.result, 1) - value) / max(1.0, abs(value)), spec.result, f"the {spec.kind} in "
-            )
+            size = max(1.0, abs(value), 1e-6 * float(np.abs(values).max()))  # huge outcomes may cancel
+            audit.note(abs(point.evaluate(spec.result, 1) - value) / size, spec.result, f"the {spec.kind} in ")
         reports.append(
             {
                 "measure": "mean" if spec.alpha is None else spec.kind,

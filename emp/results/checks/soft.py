@@ -20,8 +20,6 @@ def check_soft(audit: Audit, specs: Sequence[SoftRow]) -> None:
         outside = np.maximum(np.maximum(below, above), 0)
         if isinstance(row.expr, EqualityExpression):
             residual = point.evaluate(row.expr.args[0], stage) - point.evaluate(row.expr.args[1], stage)
-        elif row.equality:
-            residual = above
         else:
             finite = [side for side in (below, above) if np.isfinite(side).all()]
             residual = finite[0] if len(finite) == 1 else outside

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from emp.errors import EmpError, warning_text
 from emp.options import Options
 from emp.solvers import highs
@@ -11,6 +13,10 @@ from emp.solvers.plan import Plan
 from reformulations.core import Core
 from reformulations.stochastic.linear_program import LinearProgram
 from reformulations.stochastic.matrices import by_stage, require_tileable, tile
+from reformulations.stochastic.tree import ScenarioTree
+
+_MANY_SCENARIOS = 2_000
+_FEW_LINKS = 4  # entries of stage-1 columns in an average row of stage 2
 
 
 def plan_compiled(core: Core, program: LinearProgram, options: Options) -> Plan:
@@ -18,15 +24,30 @@ def plan_compiled(core: Core, program: LinearProgram, options: Options) -> Plan:
     if program.has_ordered_sets or options.solver == "scip":
         return _plan_on_scip(core, program, options)
     kind = "mixed-integer linear" if program.has_integers else "linear"
+    settings, reasons = _algorithm(program, core.tree, options)
 
     def run(clock: Clock, tight: bool) -> Outcome:
         with clock.phase("build"):
             matrices = tile(program, core.tree)
         with clock.phase("solve"):
-            solution = highs.solve_matrices(matrices, options, clock, highs.TIGHT if tight else {})
+            solution = highs.solve_matrices(matrices, options, clock, settings | (highs.TIGHT if tight else {}))
         return outcome_of(solution, core, program, "highs")
 
-    return Plan("extensive", "highs", (f"the problem is {kind}, so its matrices go straight to HiGHS",), run)
+    return Plan("extensive", "highs", (f"the problem is {kind}, so its matrices go straight to HiGHS", *reasons), run)
+
+
+def _algorithm(program: LinearProgram, tree: ScenarioTree, options: Options) -> tuple[dict[str, Any], list[str]]:
+    """HiGHS's algorithm for a linear extensive form, with the reason."""
+    if tree.stages == 1 or program.has_integers or "solver" in options.options:
+        return {}, []
+    second = program.stages[1]
+    links = int((second.columns < second.first_column).sum())
+    if tree.stages == 2 and tree.scenarios >= _MANY_SCENARIOS and links <= _FEW_LINKS * second.height:
+        reason = (
+            "thousands of scenarios hang loosely on stage 1, which makes pivots dear: interior point, then crossover"
+        )
+        return {"solver": "ipm"}, [reason]
+    return {}, ["HiGHS uses its dual simplex method, as there are not thousands of loosely linked scenarios"]
 
 
 def _plan_on_scip(core: Core, program: LinearProgram, options: Options) -> Plan:

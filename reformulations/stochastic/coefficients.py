@@ -82,6 +82,13 @@ class Coefficients:
     def elements(self) -> set[int]:
         return {element.number for formula in self.formulas for element in elements_in(formula)}
 
+    def part(self, chosen: Indices) -> Coefficients:
+        """The entries at these positions, which must be in ascending order."""
+        held = np.flatnonzero(np.isin(self.positions, chosen))
+        positions = np.searchsorted(chosen, self.positions[held])
+        formulas = tuple(self.formulas[k] for k in held)
+        return Coefficients(self.constant[chosen], positions, formulas, self.may_be_infinite)
+
     def random_at(self, outcomes: Outcomes, count: int) -> Floats:
         """Only the random entries, at `count` nodes: an array [node, k]."""
         table = np.empty((len(self.formulas), count))

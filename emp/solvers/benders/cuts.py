@@ -1,0 +1,36 @@
+"""What the subproblems tell the master."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from reformulations.stochastic.tree import Floats, Indices
+
+MOST_FEASIBILITY_CUTS = 20  # from one block of one share at one point
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """From one block of one share, at one point x, of which they involve only the `linked` columns.
+
+    Cluster c has probability `weights[c]`. Its mean cost is `values[c]` at x, and at least `intercepts[c] + slopes[c] . z`
+    at every z. An intercept of NaN means that there is no such cut, and a value of -inf that the cost has no floor.
+
+    Each row (a, g) of `walls` is a feasibility cut, a + g . z <= 0, which x violates. If there is one, the values mean
+    nothing.
+    """
+
+    linked: Indices
+    weights: Floats
+    values: Floats
+    intercepts: Floats
+    slopes: Floats
+    walls: Floats
+
+
+class Stopped(Exception):
+    """The time is up, or the user has pressed Ctrl-C."""
+
+
+class Stalled(Exception):
+    """The method can get no further; the argument says why."""

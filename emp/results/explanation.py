@@ -88,6 +88,8 @@ def _stages(problem: Problem) -> Iterator[str]:
 def _grouped(problem: Problem, members: Iterable[Any]) -> str:
     """Names by component: the whole, one element, or how many of them."""
     members = list(members)
+    if problem.labels:
+        return listed(map(problem.name_of, members), 12)
     counts = Counter(id(member.parent_component()) for member in members)
     first = {id(member.parent_component()): member for member in reversed(members)}
     names = []

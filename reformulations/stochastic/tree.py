@@ -97,6 +97,11 @@ class Factor:
 
 def _groups(above: Indices, columns: Iterable[NDArray[Any]]) -> tuple[Indices, Indices]:
     """Refine the groups `above` by the columns: each row's group, numbered by appearance, and each one's first row."""
+    columns = list(columns)
+    heads = np.flatnonzero(np.append(True, np.logical_or.reduce([c[1:] != c[:-1] for c in (above, *columns)])))
+    if len(heads) < len(above):  # a row that repeats the one above needs no sorting
+        group, first = _groups(above[heads], [column[heads] for column in columns])
+        return np.repeat(group, np.diff(heads, append=len(above))), heads[first]
     group = above
     for column in columns:
         if not np.array_equal(column, _first_of(group, column)):
@@ -115,6 +120,8 @@ def _first_of(group: Indices, column: NDArray[Any]) -> NDArray[Any]:
 
 
 def _require_agreement(paths: Paths, stage: int, values: Floats, leader: Indices, names: list[str]) -> None:
+    if all(np.array_equal(column, column[leader]) for column in values.T):  # far quicker than isclose
+        return
     differing = np.argwhere(~np.isclose(values, values[leader], rtol=1e-12, atol=0))
     if not len(differing):
         return

@@ -213,7 +213,7 @@ def _misplaced(reason: str, line: Line, hint: str = "") -> EmpError:
 def _is_header(line: Line, fields: list[str], title: str, current: str) -> bool:
     """Headers may be indented and data need not be, and RHS is a common name: so the line's shape decides."""
     word, indented = fields[0].upper(), line.text[0].isspace()
-    if len(fields) == 1:
+    if len(fields) == 1 or (word == "PERIODS" and not current):
         return True
     if title == "TIME":
         return len(fields) == 2 and (word == "PERIODS" or not indented)

@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Expression
 
 from emp.binding.binder import bind
@@ -31,9 +32,10 @@ def read_smps(core: str | os.PathLike[str], time: str | os.PathLike[str], stoch:
         if not isinstance(path, str | os.PathLike):
             raise EmpError(f"an SMPS file is given by its path, not as {type(path).__name__}")
     findings = Findings()
-    program = read_core(Path(core), findings)
-    entries = Entries(program, read_periods(Path(time), program, findings))
-    randomness = randomness_of(read_stoch(Path(stoch), entries, findings), entries, findings)
+    with PauseGC():  # an object a line, and none of them garbage
+        program = read_core(Path(core), findings)
+        entries = Entries(program, read_periods(Path(time), program, findings))
+        randomness = randomness_of(read_stoch(Path(stoch), entries, findings), entries, findings)
     paths = tuple(Path(path).resolve() for path in (core, time, stoch))
     return SmpsProblem(paths, entries, randomness, tuple(findings.warnings))
 
@@ -55,6 +57,10 @@ class SmpsProblem:
         if options.set or options.data is not None:
             reason = f"{'--set' if options.set else '--data'} is for a Pyomo model, and does not apply to SMPS files"
             raise EmpError(reason, hint="change the numbers in the files")
+        with PauseGC():
+            return self._bound(annotations, options)
+
+    def _bound(self, annotations: Annotations, options: Options) -> Problem:
         core, randomness = self._entries.core, self._randomness
         built = core_model(self._entries, list(randomness.elements))
         binding = Binding(built.model, options, annotations.folder, warnings=list(self._warnings))

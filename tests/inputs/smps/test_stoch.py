@@ -187,6 +187,13 @@ def test_annotations_use_the_files_names():
     assert solved(BAKERY, "sample rhs[DEMAND] 10").scenarios == 20
 
 
+def test_annotations_reach_free_rows_and_ranges_of_rows():
+    files = edited((" L  BUDGET", " N  BAKED\n L  BUDGET"), ("1   PROFIT               4", "1 PROFIT 4\n BAKE BAKED 1"))
+    files = edited(("    BAKE      OVENTIME             1", "    MEAN PROFIT 0\n    BAKE OVENTIME 1"), files=files)
+    assert solved(files, "ExpectedValue BAKED MEAN").values["MEAN"] == close(0.3 * 60 + 0.7 * 100)
+    assert len(solved(files, "chance each row[OVENTIME..DEMAND] 1").chance) == 3
+
+
 def test_duals_and_frames_use_the_files_names():
     result = solved(STORE, sto=stoch("SCENARIOS\n SC LOW ROOT 0.5 T2\n SC HIGH LOW 0.5 T2\n RHS NEED 5"))
     assert result.duals == {"ROOM": close(-1)}

@@ -71,6 +71,15 @@ def test_a_mean_cvar_objective_folds_in():
     assert round_trip(newsvendor(), text, on_scip=True)[0].objective == close(3 * 60)
 
 
+def test_soft_rows_and_disjunctions_fit():
+    m = newsvendor()
+    m.order.setub(200)
+    m.few, m.many = pyo.Constraint(expr=m.order <= 20), pyo.Constraint(expr=m.order >= 160)
+    # 160 are ordered and all sold, at a charge of 4 for each beyond the demand.
+    text = f"{NEWSVENDOR_INFO} disjunction * few else many adjustequ wanted maxz 4"
+    assert round_trip(m, text, on_scip=True)[0].objective == close(3 * 160 - 4 * (160 - 103))
+
+
 def test_ranges_bounds_and_constants():
     m = pyo.ConcreteModel()
     m.d = pyo.Param(initialize=1, mutable=True)
@@ -159,6 +168,7 @@ def ordered_set(model):
         (newsvendor(), "chance in_stock 0.9", "across scenarios.*in_stock"),
         (with_component(lambda m: pyo.Var(bounds=(70, None))), "ExpectedValue sales extra", "across scenarios"),
         (with_component(lambda m: pyo.Constraint(expr=m.order**2 <= 9)), "", "'extra' is not linear"),
+        (newsvendor(), "varlo 0.3", "across scenarios|ordered sets"),
         (with_component(ordered_set), "", "special ordered sets.*'extra'"),
         (with_component(lambda m: pyo.Constraint(expr=1e29 * m.demand * m.sales <= 9)), "", "'extra' holds the number"),
     ],

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.timing import report, run_process
 
-REPLICATIONS = 60
+REPLICATIONS = 100
 MODEL = """
 import numpy as np
 import pyomo.environ as pyo

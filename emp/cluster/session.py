@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 CONNECT_SECONDS = 5
 PATIENCE_SECONDS = 60  # with a scheduler that has no worker
+_JOBS_IN_HAND = 3  # for each worker
 _RECURSION_LIMIT = 50_000
 _PYOMO = threading.Lock()  # Pyomo's solver interfaces redirect the output of the whole process
 
@@ -164,21 +165,20 @@ class Cluster:
     def map(self, jobs: Iterable[Job], clock: Clock, to_the_end: bool = False) -> Generator[Any, None, None]:
         """What each job returns, or the exception that it raises, in order. It ends early if the clock stops."""
         watched = None if to_the_end else clock
-        pending: deque[Any] = deque()
+        pending: deque[tuple[Any, str | None]] = deque()
         try:
             for job in jobs:
-                pending.append(self._submit(job, clock))
-                while self._is_busy(pending, watched):
-                    time.sleep(0.02)
-                while pending and pending[0].done():
-                    yield self._outcome(pending.popleft())
+                worker = job.worker or self._least_busy(pending, watched)
                 if watched is not None and watched.stopped:
                     return
-            while pending and self._wait(pending[0], watched):
-                yield self._outcome(pending.popleft())
+                pending.append((self._submit(replace(job, worker=worker), clock), worker))
+                while pending and pending[0][0].done():
+                    yield self._outcome(pending.popleft()[0])
+            while pending and self._wait(pending[0][0], watched):
+                yield self._outcome(pending.popleft()[0])
         finally:
             if pending and self.client.status == "running":
-                self.client.cancel(list(pending))
+                self.client.cancel([future for future, _ in pending])
 
     def _submit(self, job: Job, clock: Clock) -> Any:
         self.was_used = True
@@ -187,10 +187,15 @@ class Cluster:
             arguments = job.function, job.parcel, clock.remaining, job.uses_pyomo
             return self.client.submit(_run, *arguments, pure=False, **place)
 
-    def _is_busy(self, pending: deque[Any], clock: Clock | None) -> bool:
-        """Jobs are held back while each worker has a few, since a parcel takes memory."""
-        waiting = sum(not future.done() for future in pending)
-        return waiting > 8 and waiting > 4 * len(self.workers(clock)) and not (clock is not None and clock.stopped)
+    def _least_busy(self, pending: deque[tuple[Any, str | None]], clock: Clock | None) -> str | None:
+        """Wait for a worker with room. Dask itself would pile the jobs on the first one that holds their parcel."""
+        while (workers := self.workers(clock)) and not (clock is not None and clock.stopped):
+            for _ in range(25):
+                load = Counter(worker for future, worker in pending if not future.done())
+                if load[best := min(workers, key=load.__getitem__)] < _JOBS_IN_HAND:
+                    return best
+                time.sleep(0.01)
+        return None
 
     def _wait(self, future: Any, clock: Clock | None) -> bool:
         while not future.done():

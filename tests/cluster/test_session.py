@@ -28,7 +28,7 @@ class Site:
     def __init__(self, folder, stack):
         self.folder, self.stack, self.workers = folder, stack, []
         self.file = ["--scheduler-file", str(folder / "scheduler.json")]
-        self.start("scheduler", "--port", "0")
+        self.scheduler = self.start("scheduler", "--port", "0")
         self.add_workers()
         self.client = stack.enter_context(Client(scheduler_file=self.file[1], set_as_default=False, timeout=60))
         self.address = self.client.scheduler.address
@@ -44,6 +44,10 @@ class Site:
         self.workers = [worker for worker in self.workers if worker.poll() is None]
         while len(self.workers) < 2:
             self.workers.append(self.start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", "."))
+
+    def kill_scheduler_after(self, progress):
+        if progress.startswith("sweep"):
+            self.scheduler.kill()
 
     def kill_a_worker(self):
         self.workers[0].kill()
@@ -86,7 +90,8 @@ def test_replications_equal_the_serial_ones(site):
     before = jobs_done(site)
     result = solve(newsvendor(), SAMPLED + "cvarlo 0.5", confidence=10, scheduler=site.address)
     assert result.confidence == solve(newsvendor(), SAMPLED + "cvarlo 0.5", confidence=10).confidence
-    assert not result.warnings and sum(jobs_done(site).values()) >= sum(before.values()) + 20
+    done = [count - before[worker] for worker, count in jobs_done(site).items()]
+    assert not result.warnings and sum(done) >= 20 and min(done) >= 1
 
 
 def test_a_sweep_needs_none_of_the_files_there(site, tmp_path, monkeypatch):
@@ -165,6 +170,13 @@ def test_a_cluster_with_no_workers_does_not_cost_the_answer(any_site, monkeypatc
         worker.wait()
     result = solve(newsvendor(), SAMPLED, confidence=3, scheduler=any_site.client)
     assert (result.status, result.confidence) == ("optimal", None) and "no worker" in result.warnings[0]
+
+
+def test_a_sweep_keeps_its_rows_if_the_scheduler_dies(any_site):
+    any_site.add_workers()
+    grid, info = {"cost": [2] * 30}, emp.parse(NEWSVENDOR_INFO)
+    table = emp.sweep(newsvendor(), info, grid, scheduler=any_site.address, progress=any_site.kill_scheduler_after)
+    assert table.objective[0] == close(240) and "scheduler was lost" in table.error[29]
 
 
 def test_an_address_where_nothing_listens(monkeypatch):

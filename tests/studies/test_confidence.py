@@ -155,6 +155,21 @@ def test_it_is_refused_where_the_bias_has_no_sign(statement, bounds, reason):
     assert message.startswith("emp.info:2:") and reason in message
 
 
+def test_agents_are_refused_here_and_in_an_evaluation():
+    model, text = newsvendor(), SAMPLED + "equilibrium max profit order sales in_stock wanted"
+    assert "agents" in refusal(model, text, confidence=3)
+    with pytest.raises(emp.EmpError, match="agents"):
+        emp.evaluate(model, emp.parse(text), {"order": 1})
+
+
+def test_local_optima_give_no_interval():
+    model = newsvendor()
+    model.profit.set_value(model.profit.expr + pyo.sin(model.order))
+    result = solve(model, SAMPLED, confidence=3, solver="pounce")
+    assert (result.status, result.confidence) == ("locally_optimal", None)
+    assert "no proved bound" in result.warnings[-1]
+
+
 def test_a_tree_too_large_to_try_is_refused():
     model, text = late_orders(1)
     assert "16,000,000" in refusal(model, text, sample=4000, method="sddp", confidence=3)

@@ -21,18 +21,22 @@ from emp.reformulation import file_format
 from emp.results.files import require_folder_of
 from emp.results.result import FORMAT, Result
 from emp.results.summary import print_summary
+from emp.solvers.hedging import launch
 from emp.solvers.outcome import SUCCESSES
 
 UNSOLVED, BAD_INPUT = 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if launch.place()[0] > 0:  # under an MPI launcher, only rank 0 reads, prints and writes
+        return launch.follow(arguments)
     parsed = parse_arguments(arguments)
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        return _run(parsed)
+        with launch.leading(parsed):
+            return _run(parsed)
     except EmpError as error:
         if parsed.verbose:
             traceback.print_exc()

@@ -11,12 +11,15 @@ from typing import Any
 
 from emp.errors import EmpError
 from emp.extras import require
+from emp.solvers.hedging.launch import forget_launcher, is_child_of_a_rank
 
 _LOCK = threading.RLock()  # standard output and mpi-sppy's timer belong to the whole process
 
 
 def mpi() -> Any:
     """mpi4py's MPI module. Importing it starts MPI."""
+    if "mpi4py.MPI" not in sys.modules and is_child_of_a_rank():
+        forget_launcher()
     try:
         return require("mpi4py.MPI", "mpi")
     except RuntimeError as error:
@@ -28,12 +31,9 @@ def mpisppy(module: str) -> Any:
     """One of its modules. The first import prints a greeting, which is dropped."""
     with _LOCK:
         if "mpisppy" not in sys.modules:
+            mpi()
             with redirect_stdout(StringIO()):
-                try:
-                    require("mpisppy", "mpi")
-                except RuntimeError:
-                    mpi()  # which says why
-                    raise
+                require("mpisppy", "mpi")
     return require(f"mpisppy.{module}", "mpi")
 
 

@@ -1,0 +1,184 @@
+"""One run of progressive hedging, as each rank sees it: the subproblems, the bounds, and when to stop.
+
+In each iteration scenario s minimises  cost + w_s . x + rho/2 |x - mean|^2  over its own feasible set, and then
+w_s grows by rho (x_s - mean). All that a decision to stop rests on is gathered first, so the ranks always agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from emp.solvers.clock import Clock
+from emp.solvers.hedging.incumbents import Incumbents
+from emp.solvers.hedging.lagrangian import Lagrangian
+from emp.solvers.hedging.layout import Layout
+from emp.solvers.hedging.proximal import rho_from_costs, spread_of, with_proximal_term
+from emp.solvers.hedging.settings import ITERATIONS, Settings
+from emp.solvers.hedging.subproblems import Subproblems, costless, priced
+from emp.solvers.hedging.team import Team
+from emp.solvers.outcome import Solution, within_gap
+from reformulations.stochastic.linear_program import LinearProgram
+from reformulations.stochastic.tree import Floats, ScenarioTree
+
+PATIENCE = 50  # iterations in which the gap must fall by _PROGRESS
+_PROGRESS = 0.01
+_RUNAWAY = 1e12
+_RHO_RANGE = 2.0**10  # how far rho may move from its first value, either way
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a rank needs. It holds no Pyomo object."""
+
+    program: LinearProgram
+    tree: ScenarioTree
+    settings: Settings
+
+
+class Search:
+    """`ending` says why it ended: optimal, infeasible, unbounded, or a phrase for a warning."""
+
+    def __init__(self, job: Job, team: Team, clock: Clock, record: Callable[[Search], None] | None = None) -> None:
+        self.settings, self.team, self.clock, self.record = job.settings, team, clock, record
+        self.layout = Layout(job.tree)
+        self.subproblems = Subproblems(job.program, self.layout, job.settings, clock)
+        self.incumbents = Incumbents(self.subproblems, team)
+        self.lagrangian = Lagrangian(self.subproblems, team, [], -math.inf)
+        self.most_iterations = job.settings.iterations or ITERATIONS
+        self.own: list[int] = []  # the scenarios that mpi-sppy gave this rank
+        self.iteration, self.ending = 0, ""
+        shape = job.tree.scenarios, self.subproblems.shared
+        self.x, self.means, self.weights = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+        self.rho = self.unit = self._reach = np.ones(self.subproblems.shared)
+        self._moved = np.zeros(shape)  # how far the means last moved
+        self._rho_factor = 1.0
+        self._gaps: list[tuple[float, float]] = []
+
+    @property
+    def value(self) -> float:
+        return self.incumbents.best.cost
+
+    @property
+    def bound(self) -> float:
+        return min(self.lagrangian.bound, self.value)
+
+    def start(self) -> None:
+        """Solve each scenario on its own, and choose rho."""
+        subproblems, probability = self.subproblems, self.layout.probability
+        solved = [found for part in self.team.each(lambda: list(map(self._alone, self.own))) for found in part]
+        if any(found.status == "infeasible" for found in solved):
+            self.ending = "infeasible"
+            return
+        bounds = np.array([-math.inf if found.bound is None else found.bound for found in solved])
+        self.lagrangian = Lagrangian(subproblems, self.team, self.own, float(probability[self.layout.order] @ bounds))
+        if any(found.x is None for found in solved):
+            messages = (found.message for found in solved if found.x is None)
+            self.ending = self._stopped() or f"a scenario could not be solved ({next(messages)})"
+            return
+        self.x[self.layout.order] = [found.x for found in solved]
+        self.means = self.layout.node_means(self.x, subproblems.widths)
+        self._reach = self.unit = spread_of(self.x, self.means, probability, subproblems.integer)
+        sizes = self.team.each(lambda: sum(probability[s] * np.abs(subproblems.of_scenario(s).cost) for s in self.own))
+        given = self.settings.rho
+        self.rho = rho_from_costs(np.sum(sizes, axis=0), self.unit) if given is None else np.full_like(self.unit, given)
+
+    def _alone(self, scenario: int) -> Solution:
+        matrices = self.subproblems.of_scenario(scenario)
+        found = self.subproblems.solve(matrices)
+        if found.status == "unbounded":  # which the other scenarios may prevent, so start from any feasible point
+            found = self.subproblems.solve(costless(matrices))
+            found.bound = None
+        found.x, found.duals = None if found.x is None else found.x[: self.subproblems.shared], None
+        return found
+
+    def step(self) -> None:
+        """Solve each scenario with its weights and the proximal term."""
+        distance = np.abs(self.x - self.means)
+        typical = np.maximum(self.layout.probability @ np.maximum(distance, np.abs(self._moved)), self._reach / 2)
+        self._reach = np.maximum(typical, np.where(self.subproblems.integer, 1.0, 1e-6 * self.unit))
+
+        def hedged(s: int) -> Floats:
+            matrices = priced(self.subproblems.of_scenario(s), self.weights[s])
+            reach = np.maximum(self._reach, distance[s])  # so the last point is still feasible
+            x = self.subproblems.solve(with_proximal_term(matrices, self.means[s], self.rho, reach)).x
+            return self.x[s] if x is None else x[: self.subproblems.shared]
+
+        self.x = self._gathered(lambda: np.array([hedged(s) for s in self.own]))
+
+    def assess(self, own_means: Floats, own_weights: Floats) -> bool:
+        """Take mpi-sppy's new means and weights, improve both bounds, and say whether to stop."""
+        means, self.weights = self._gathered(lambda: own_means), self._gathered(lambda: own_weights)
+        self._moved, self.means = means - self.means, means
+        self.iteration += 1
+        self._look_for_incumbents()
+        if not self._is_closed():
+            self.lagrangian.improve(self.weights)
+        if self.record:
+            self.record(self)
+        self.ending = self._ending()
+        if self.settings.rho is None:
+            self._balance_rho()
+        return bool(self.ending)
+
+    def _gathered(self, work: Callable[[], Floats]) -> Floats:
+        table = np.empty_like(self.x)
+        table[self.layout.order] = np.concatenate(self.team.each(work))
+        return table
+
+    def _look_for_incumbents(self) -> None:
+        """Try the means, and one scenario's first stage: in turn the nearest to the mean, and each of the others."""
+        first = slice(self.subproblems.widths[0])
+        ranked = np.argsort((np.abs(self.x - self.means) / self.unit)[:, first].sum(axis=1), kind="stable").tolist()
+        self.incumbents.try_near(self.means, ranked[0], self.unit)
+        turn = 0 if self.iteration % 2 else self.iteration // 2 % len(ranked)
+        new = next((s for s in ranked[turn:] + ranked[:turn] if self.incumbents.is_new(self.x[s, first])), None)
+        if new is not None and not self._is_closed():
+            targets = self.means.copy()
+            targets[:, first] = self.x[new, first]
+            self.incumbents.try_near(targets, new, self.unit)
+
+    def _balance_rho(self) -> None:
+        """Raise rho while the scenarios disagree by far more than their means move, and lower it in the other case.
+
+        Not with integers, whose means often stand still: a large rho would force an early and poor agreement.
+        """
+        if self.iteration == 1 or self.subproblems.integer.any():
+            return
+        apart, moved = (self.layout.probability @ part**2 @ self.rho for part in (self.x - self.means, self._moved))
+        change = 1.1 if apart > 100 * moved else 1 / 1.5 if moved > 10 * apart else 1.0
+        if 1 / _RHO_RANGE <= self._rho_factor * change <= _RHO_RANGE:
+            self._rho_factor, self.rho = self._rho_factor * change, self.rho * change
+
+    def _is_closed(self) -> bool:
+        return self.value == -math.inf or (
+            self.value < math.inf and within_gap(self.value, self.bound, self.settings.gap)
+        )
+
+    def _ending(self) -> str:
+        if self._is_closed():
+            return "unbounded" if self.value == -math.inf else "optimal"
+        if self.value == math.inf and self.lagrangian.proves_infeasible(self.rho * (self.x - self.means), self.x):
+            return "infeasible"
+        if stopped := self._stopped():
+            return stopped
+        if self.iteration >= self.most_iterations:
+            return f"stopped at the limit of {self.most_iterations:,} iteration{'s' * (self.most_iterations > 1)}"
+        if np.abs(self.means / self.unit).max(initial=0) > _RUNAWAY:
+            return "the decisions grow without end"
+        return "the gap has stopped closing" if self._has_stalled() and self.settings.iterations is None else ""
+
+    def _stopped(self) -> str:
+        return next(filter(None, self.team.each(lambda: self.clock.reason if self.clock.stopped else "")), "")
+
+    def _has_stalled(self) -> bool:
+        self._gaps.append((self.value, self.bound))
+        if len(self._gaps) <= PATIENCE or self.value == math.inf:
+            return False
+        value, bound = self._gaps[-1 - PATIENCE]
+        if self.bound == -math.inf:
+            return within_gap(value, self.value, self.settings.gap) and value < math.inf
+        return self.value - self.bound >= (1 - _PROGRESS) * (value - bound)

@@ -19,7 +19,7 @@ from reformulations.core import Core, Formulation
 from reformulations.expressions.evaluation import leaves
 from reformulations.stochastic.extensive import ExtensiveForm
 
-WRITABLE = {".lp": "lp", ".mps": "mps", ".nl": "nl", ".gms": "gams"}
+WRITABLE = {".lp": "cpxlp", ".mps": "mps", ".nl": "nl", ".gms": "gams"}
 
 
 @dataclass(eq=False)

@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 from pyomo.core import Var
@@ -18,10 +19,12 @@ from pyomo.core import Var
 from emp.errors import warning_text
 from emp.options import Options
 from emp.solvers.clock import Clock
+from emp.solvers.complementarity.descent import first_point
 from emp.solvers.general import ModelSolution, solve_model
 from emp.solvers.outcome import Outcome, within_gap
 from emp.solvers.play import Play
-from emp.solvers.replies import GAIN, Reply
+from emp.solvers.program import program_of
+from emp.solvers.replies import GAIN, Reply, roomy_reply
 from reformulations.core import Core
 from reformulations.equilibrium.cuts import add_cut, regret
 from reformulations.equilibrium.forms import Addition
@@ -31,12 +34,15 @@ from reformulations.equilibrium.specs import Game
 from reformulations.equilibrium.traits import Traits
 from reformulations.expressions.evaluation import leaves
 
+_LARGE = 30  # conditions
 _MOST_ROUNDS = 200  # unless there is a time limit
 _IRREGULAR_SECONDS = 20.0  # the same
 
 
 @dataclass(eq=False)
 class _Run:
+    """The search over all regions. Objectives and bounds are the core's."""
+
     core: Core
     game: Game
     traits: Sequence[Traits]
@@ -44,81 +50,116 @@ class _Run:
     clock: Clock
     tight: bool
     best: Outcome | None = None
-    doubt: str = ""  # why the last region's search stopped short
     solver: str = "scip"
-    is_unbounded: bool = False
 
     def is_settled(self, bound: float) -> bool:
         best = None if self.best is None else self.best.objective
         return best is not None and within_gap(best, bound, self.options.gap + GAIN / 2)
 
-    def bound_over(self, region: Region) -> float:
-        """Search a region, keeping the best point that the followers accept."""
-        clock, is_limited = self.clock, self.options.time_limit is not None
-        with clock.phase("build"):
-            play = Play(Expansion(self.core, self.game, [agent.role for agent in self.traits]), self.traits)
-            conditions, model = region.add_to(play.expansion), play.expansion.block
-        doubted = [agent for agent in self.traits if not agent.is_convex or agent in region.suspects]
-        limit = Clock(_IRREGULAR_SECONDS) if region.suspects and not is_limited else clock
-        bound, tried = -math.inf, set()
 
-        def solved() -> tuple[ModelSolution, dict[int, float], list[Reply]]:
-            """The solution, its values, and the replies that stand against it."""
-            found = solve_model(model, self.options, limit, tight=self.tight, prove=True)
-            if found.objective is None:
-                return found, {}, []
-            values = {id(var): var.value for var in model.component_data_objects(Var)}
-            replies = [reply for agent in doubted for reply in play.replies(agent).to(values, clock, prove=True)]
-            against = [reply for reply in replies if reply.verdict != "none better"]
-            objective = self.core.sign * found.objective
-            if not against and not self.is_settled(objective):
-                outcome = Outcome(found.status, "extensive", found.solver, objective=objective)
-                self.best = replace(play).fill(outcome, conditions, values)
-            return found, values, against
+class _RegionSearch:
+    """Leaves a `bound` over the region, the best point that the followers accept in the run, and any `doubt`."""
 
-        with clock.phase("solve"):
-            for count in range(1, 10**9 if is_limited else _MOST_ROUNDS + 1):
-                found, values, against = solved()
-                self.solver = found.solver if not region.suspects else self.solver
-                if found.status == "infeasible":
-                    return math.inf
-                if found.status == "unbounded":
-                    self.is_unbounded |= not doubted
-                    self.doubt = f"the leader's objective has no bound {region.where}; give the variables bounds"
-                    return bound
-                bound = max(bound, -math.inf if found.bound is None else self.core.sign * found.bound)
-                if self.is_settled(bound):
-                    return bound
-                if not against:
-                    self.doubt = found.message + (f" {region.where}" if region.suspects else "")
-                    return bound
-                self.doubt = _against_text(against[0], doubted, region)
-                fresh = [reply for reply in against if reply.choices and reply.verdict == "better"]
-                fresh = [reply for reply in fresh if _signature(reply) not in tried]
-                if not fresh or limit.stopped or clock.stopped:
-                    return bound
-                for reply in fresh:
-                    tried.add(_signature(reply))
-                    add_cut(model, reply.player, reply.choices)
-                with _held(model, self._linking(play, values), fresh):
-                    solved()
-                if self.is_settled(bound):
-                    return bound
-                if self.options.progress:
-                    self.options.progress(f"round {count}: bound {self.core.sign * bound:.8g}, {len(tried)} cuts")
-        return bound
+    def __init__(self, run: _Run, region: Region) -> None:
+        self.run, self.region = run, region
+        self.play = Play(Expansion(run.core, run.game, [agent.role for agent in run.traits]), run.traits)
+        self.conditions, self.model = region.add_to(self.play.expansion), self.play.expansion.block
+        self.doubted = [agent for agent in run.traits if not agent.is_convex or agent in region.suspects]
+        self.bound, self.doubt, self.is_unbounded = -math.inf, "", False
+        is_limited = run.options.time_limit is not None
+        self._rounds = count(1) if is_limited else range(1, _MOST_ROUNDS + 1)
+        self._clock = Clock(_IRREGULAR_SECONDS) if region.suspects and not is_limited else run.clock
+        self._tried: set[tuple[tuple[int, float], ...]] = set()
 
-    def _linking(self, play: Play, values: dict[int, float]) -> list[tuple[Any, float]]:
-        """The leader's variables that a follower sees, with their values."""
-        roles, columns = [agent.role for agent in self.traits], self.core.columns
-        seen = leaves(
-            *(e for role in roles for e in (role.cost, *role.functions.values(), *(r.body for r in role.rows)))
-        )
-        theirs = {id(column.var) for role in roles for column in role.columns}
-        theirs |= {id(dual.var) for dual in self.game.duals}
-        theirs |= {id(shadow) for agent in self.game.agents for _, shadow in agent.shadows}
+    def search(self) -> None:
+        run, ceiling = self.run, math.inf if self.doubted else self._cut_off_at_first_point()
+        for number in self._rounds:
+            found, values, against = self._solved()
+            run.solver = run.solver if self.region.suspects else found.solver
+            if found.status == "infeasible":
+                self.bound = ceiling
+            elif found.status == "unbounded":
+                self.is_unbounded = not self.doubted
+                self.doubt = f"the leader's objective has no bound {self.region.where}; give the variables bounds"
+                return
+            elif found.bound is not None:
+                self.bound = max(self.bound, min(ceiling, run.core.sign * found.bound))
+            self.doubt = self._against_text(against[0]) if against else found.message
+            self.doubt += f" {self.region.where}" if self.doubt and self.region.suspects and not against else ""
+            if run.is_settled(self.bound) or not self._learn_from(against, values):
+                return
+            if run.options.progress:
+                run.options.progress(f"round {number}: bound {run.core.sign * self.bound:.8g}, {len(self._tried)} cuts")
+
+    def _solved(self) -> tuple[ModelSolution, dict[int, float], list[Reply]]:
+        """The solution, its values, and the replies that stand against it."""
+        run = self.run
+        found = solve_model(self.model, run.options, self._clock, tight=run.tight, prove=True)
+        if found.objective is None:
+            return found, {}, []
+        values = {id(var): var.value for var in self.model.component_data_objects(Var)}
+        replies = [reply for agent in self.doubted for reply in self.play.replies(agent).to(values, run.clock, True)]
+        against = [reply for reply in replies if reply.verdict != "none better"]
+        if not against:
+            self._keep(
+                Outcome(found.status, "extensive", found.solver, objective=run.core.sign * found.objective), values
+            )
+        return found, values, against
+
+    def _keep(self, outcome: Outcome, values: dict[int, float]) -> None:
+        best = self.run.best
+        # A later point has to be clearly better, as an earlier one may have multipliers.
+        if best is None or not within_gap(best.objective or 0.0, outcome.objective or 0.0, 1e-7):
+            self.run.best = replace(self.play).fill(outcome, self.conditions, values)
+
+    def _cut_off_at_first_point(self) -> float:
+        """In a large linear problem, find some point, and from then on look only for better ones."""
+        run, form = self.run, self.play.expansion.form
+        if len(self.conditions.pairs) < _LARGE or run.tight or form is None:
+            return math.inf
+        program = program_of(self.model)
+        is_linear = not (program.objective.nonlinear or any(row.form.nonlinear for row in program.rows))
+        found = first_point(program.matrices(), run.clock) if is_linear and program.ordered_sets else None
+        if found is None or found.x is None or found.objective is None:
+            return math.inf
+        values = dict(zip(map(id, program.variables), found.x.tolist(), strict=True))
+        self._keep(Outcome("feasible", "extensive", "scip", objective=found.objective), values)
+        ceiling = found.objective - max(run.options.gap, 1e-9) / 2 * max(1.0, abs(found.objective))
+        Addition(self.model, "cutoff").row(-math.inf, run.core.sign * form.objective.expr, ceiling)
+        return ceiling
+
+    def _learn_from(self, against: list[Reply], values: dict[int, float]) -> bool:
+        """Add the cuts that the replies give. False if there is no call for another round."""
+        better = [reply for reply in against if reply.choices and reply.verdict == "better"]
+        fresh = [reply for reply in better if _signature(reply) not in self._tried]
+        if not fresh:
+            roomy = (roomy_reply(reply.player, values, self._clock) for reply in better)
+            fresh = [r for r in roomy if r.choices and r.verdict == "better" and _signature(r) not in self._tried]
+        if not fresh or self._clock.stopped or self.run.clock.stopped:
+            return False
+        for reply in fresh:
+            self._tried.add(_signature(reply))
+            add_cut(self.model, reply.player, reply.choices)
+        with _held(self.model, [(var, values[id(var)]) for var in self._linking()], fresh):
+            self._solved()
+        return not self.run.is_settled(self.bound)
+
+    def _linking(self) -> list[Any]:
+        """The leader's variables that a follower sees."""
+        roles, columns, game = [agent.role for agent in self.run.traits], self.run.core.columns, self.run.game
+        bodies = [row.body for role in roles for row in role.rows]
+        seen = leaves(*bodies, *(expr for role in roles for expr in (role.cost, *role.functions.values())))
+        theirs = {id(column.var) for role in roles for column in role.columns} | {id(dual.var) for dual in game.duals}
+        theirs |= {id(shadow) for agent in game.agents for _, shadow in agent.shadows}
         keys = [key for key in seen if key in columns and key not in theirs]
-        return [(var, values[id(var)]) for key in keys for var in play.expansion.copies(columns[key].var)]
+        return [var for key in keys for var in self.play.expansion.copies(columns[key].var)]
+
+    def _against_text(self, reply: Reply) -> str:
+        traits = next(agent for agent in self.doubted if agent.role.agent is reply.player.role.agent)
+        cause = traits.doubt or f"{traits.role.agent.name} may have no multipliers {self.region.where}"
+        if reply.verdict == "better":
+            return f"the follower {cause}, and it would not choose the point that gives the bound"
+        return f"the follower {cause}, and its re-solve proved nothing at the point that gives the bound"
 
 
 @contextmanager
@@ -137,23 +178,19 @@ def _signature(reply: Reply) -> tuple[tuple[int, float], ...]:
     return tuple((key, round(value, 6)) for key, value in reply.choices.items())
 
 
-def _against_text(reply: Reply, doubted: list[Traits], region: Region) -> str:
-    traits = next(agent for agent in doubted if agent.role.agent is reply.player.role.agent)
-    cause = traits.doubt or f"{traits.role.agent.name} may have no multipliers {region.where}"
-    if reply.verdict == "better":
-        return f"the follower {cause}, and it would not choose the point that gives the bound"
-    return f"the follower {cause}, and its re-solve proved nothing at the point that gives the bound"
-
-
 def solve_bilevel(
     core: Core, game: Game, traits: Sequence[Traits], options: Options, clock: Clock, tight: bool
 ) -> Outcome:
     run = _Run(core, game, traits, options, clock, tight)
     bound, doubt = math.inf, ""
     for region in regions_of(game, traits):
-        if (found := run.bound_over(region)) < bound:
-            bound, doubt = found, run.doubt
-        if run.is_unbounded:
+        with clock.phase("build"):
+            search = _RegionSearch(run, region)
+        with clock.phase("solve"):
+            search.search()
+        if search.bound < bound:
+            bound, doubt = search.bound, search.doubt
+        if search.is_unbounded:
             return Outcome("unbounded", "extensive", run.solver)
     outcome = run.best or Outcome("infeasible" if bound == math.inf else "unsolved", "extensive", run.solver)
     if outcome.objective is not None:

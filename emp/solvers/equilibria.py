@@ -39,8 +39,8 @@ def solve_equilibrium(core: Core, game: Game, traits: Sequence[Traits], options:
                 continue
             values = dict(zip(keys, x.tolist(), strict=True))
             if (outside := system.breach(x)) is not None:
-                source = f"the variable of '{outside.source.name}'" if hasattr(outside.source, "body") else ""
-                fault = f"{source or repr(outside.source.name)} is {values[id(outside.var)]:.6g}, outside its bounds"
+                name = next((d.var.name for d in game.duals if d.row is outside.source.source), outside.source.name)
+                fault = f"'{name}' is {values[id(outside.var)]:.6g}, outside its bounds"
             else:
                 replies = [r for t in traits if not t.is_convex for r in play.replies(t).to(values, clock, prove)]
                 better = [reply for reply in replies if reply.verdict == "better"]
@@ -53,7 +53,19 @@ def solve_equilibrium(core: Core, game: Game, traits: Sequence[Traits], options:
             rejected.append(x)
             if len(rejected) >= _MOST_REJECTED:
                 break
-    return _failed(search, traits, fault, clock)
+    outcome = _failed(search, traits, fault, clock)
+    if outcome.status == "infeasible" and not fault and len(traits) == 1 and not (game.duals or game.implicit):
+        # The conditions of an unbounded program have no solution either.
+        start = dict(zip(keys, system.inside(system.start(), 1e-2).tolist(), strict=True))
+        if traits[0].role.agent.optimises and _is_unbounded(play.replies(traits[0]).to(start, clock)):
+            return Outcome("unbounded", "extensive", search.solver)
+    return outcome
+
+
+def _is_unbounded(replies: list[Reply]) -> bool:
+    """`replies` are for the independent parts of one problem."""
+    unbounded = [reply.status == "unbounded" for reply in replies]
+    return any(unbounded) and all(flag or reply.choices for flag, reply in zip(unbounded, replies, strict=True))
 
 
 def _found(replies: list[Reply], solver: str) -> Outcome:

@@ -18,6 +18,7 @@ from reformulations.errors import Refusal
 from reformulations.expressions.evaluation import Evaluator, Expr, constant_value, leaves, substitute
 
 GAIN = 1e-6  # relative to the agent's objective; a reply that gains no more is as good
+_ROOM = 1e-3
 GRACE = 10.0  # seconds for checking a point that was found as time ran out
 
 
@@ -52,7 +53,12 @@ class Replies:
         return [reply for _, reply in self._last.values()]
 
 
-def _reply(player: Player, values: Mapping[int, float], clock: Clock, prove: bool) -> Reply:
+def roomy_reply(player: Player, values: Mapping[int, float], clock: Clock) -> Reply:
+    """The best reply that stays open when the others move a little, which a best reply on the very edge does not."""
+    return _reply(player, values, clock, True, _ROOM)
+
+
+def _reply(player: Player, values: Mapping[int, float], clock: Clock, prove: bool, room: float = 0.0) -> Reply:
     from emp.solvers.general import solve_model
 
     model = ConcreteModel()
@@ -80,7 +86,11 @@ def _reply(player: Player, values: Mapping[int, float], clock: Clock, prove: boo
             value = float(evaluate(limit.body))
             nearest = min(max(value, limit.lower), limit.upper)
             shift = value - nearest if abs(value - nearest) <= 1e-6 * max(1.0, abs(value)) else 0.0
-            addition.row(limit.lower + shift, alone(limit.body), limit.upper + shift)
+            is_moved = (
+                room and limit.lower < limit.upper and any(k in values and k not in own for k in leaves(limit.body))
+            )
+            margin = room * max(1.0, abs(value)) if is_moved else 0.0
+            addition.row(limit.lower + shift + margin, alone(limit.body), limit.upper + shift - margin)
         model.cost = Objective(expr=alone(cost))
         found = solve_model(model, Options(gap=GAIN / 4), clock, prove=prove)
     except (Refusal, EmpError):  # it divides by zero there, or no solver takes it

@@ -41,6 +41,7 @@ class Condition:
     source: Any
     floor: float = -inf
     ceiling: float = inf
+    weight: float = 0.0  # what makes the terms that join a decision and a multiplier skew-symmetric
 
 
 class Conditions:
@@ -113,7 +114,16 @@ class Conditions:
                     Condition(partners[key], -inf, inf, self._rising(function, partners[key]), choice.column)
                 )
             else:
-                self.pairs.append(Condition(choice.var, choice.lower, choice.upper, function, choice.column))
+                self.pairs.append(
+                    Condition(
+                        choice.var,
+                        choice.lower,
+                        choice.upper,
+                        function,
+                        choice.column,
+                        weight=choice.weight * player.scale,
+                    )
+                )
 
     def _settle_definitions(
         self,
@@ -166,7 +176,9 @@ class Conditions:
                 choice = self._dual_copies[id(dual.var)][limit.node]
                 sign, var, unit, bounds = dual.sign, choice.var, 1.0, (choice.lower, choice.upper)
             lower, upper = {0: (-inf, inf), 1: (0.0, inf), -1: (-inf, 0.0)}[sign * direction]
-            self.pairs.append(Condition(var, lower, upper, sign * (limit.body - side), limit.row, *bounds))
+            self.pairs.append(
+                Condition(var, lower, upper, sign * (limit.body - side), limit.row, *bounds, limit.weight * unit)
+            )
             self.sides[player][limit].append(self.pairs[-1])
             total = total + sign * unit * var
         if dual is not None and not sides:  # an infinite limit has no price

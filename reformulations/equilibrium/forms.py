@@ -9,17 +9,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, ConstraintList, SOSConstraint, VarList
-from pyomo.core.expr import inequality
 from pyomo.mpec import ComplementarityList, complements
 
 from reformulations.equilibrium.conditions import Condition
 from reformulations.equilibrium.players import Limit
 from reformulations.expressions.affine import Splitter
 from reformulations.expressions.evaluation import Expr
+
+
+class Side(NamedTuple):
+    """A finite bound of a condition's variable. `direction` is 1 for the lower one, where `push` is s; else it is t."""
+
+    push: Expr
+    distance: Expr
+    bound: float
+    direction: int
 
 
 class Addition:
@@ -56,8 +64,8 @@ class Addition:
         if sets:
             self.block.sets = SOSConstraint(range(len(sets)), rule=lambda _, k: list(sets[k]), sos=1)
 
-    def opposed(self, pairs: Iterable[Condition]) -> dict[Condition, list[tuple[Expr, Expr, float, int]]]:
-        """Add F = s - t. For each finite bound, give s or t, the distance from it, the bound, and 1 if it is lower."""
+    def opposed(self, pairs: Iterable[Condition]) -> dict[Condition, list[Side]]:
+        """Add F = s - t for each."""
         found = {}
         for pair in pairs:
             var, sides = pair.var, []
@@ -69,8 +77,8 @@ class Addition:
                     distance = var if (bound, direction) == (0, 1) else self.variable()
                     if distance is not var:
                         self.row(bound, var - direction * distance, bound)
-                    sides.append((self.variable(), distance, bound, direction))
-            self.row(0.0, pair.function - sum(direction * push for push, _, _, direction in sides), 0.0)
+                    sides.append(Side(self.variable(), distance, bound, direction))
+            self.row(0.0, pair.function - sum(side.direction * side.push for side in sides), 0.0)
             found[pair] = sides
         return found
 
@@ -82,17 +90,17 @@ def _narrow(var: Expr, lower: float, upper: float) -> None:
         var.setub(upper)
 
 
-def add_ordered_sets(parent: Any, pairs: Sequence[Condition]) -> dict[Condition, list[tuple[Expr, Expr, float, int]]]:
+def add_ordered_sets(parent: Any, pairs: Sequence[Condition]) -> dict[Condition, list[Side]]:
     addition = Addition(parent, "conditions")
     opposed = addition.opposed(pairs)
-    addition.one_of([(push, distance) for sides in opposed.values() for push, distance, _, _ in sides])
+    addition.one_of([(side.push, side.distance) for sides in opposed.values() for side in sides])
     return opposed
 
 
 def add_least_gap(parent: Any, pairs: Sequence[Condition]) -> Expr:
     """Returns the gap."""
     opposed = Addition(parent, "conditions").opposed(pairs)
-    return sum(push * distance for sides in opposed.values() for push, distance, _, _ in sides)
+    return sum(side.push * side.distance for sides in opposed.values() for side in sides)
 
 
 def add_complementarities(parent: Any, pairs: Sequence[Condition]) -> None:
@@ -114,4 +122,7 @@ def add_complementarities(parent: Any, pairs: Sequence[Condition]) -> None:
         elif lower == -inf:
             listed.add(complements(function <= 0, var <= upper))
         else:
-            listed.add(complements(function, inequality(lower, var, upper)))
+            # Pyomo's mpec.nl fails on a pair with two bounds, so the upper one gets a multiplier.
+            push = addition.variable()
+            listed.add(complements(function + push >= 0, var >= lower))
+            listed.add(complements(upper - var >= 0, push >= 0))

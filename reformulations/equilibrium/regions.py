@@ -17,6 +17,7 @@ from math import inf
 from pyomo.core import Binary
 
 from reformulations.equilibrium.conditions import Conditions
+from reformulations.equilibrium.duality import add_duality_rows
 from reformulations.equilibrium.forms import Addition, add_ordered_sets
 from reformulations.equilibrium.players import Expansion
 from reformulations.equilibrium.specs import Game
@@ -45,7 +46,9 @@ class Region:
         """Restrict the expansion to the region. Returns the conditions of the others."""
         others = [expansion.player(agent.role, agent.scale) for agent in self.traits if agent not in self.suspects]
         conditions = Conditions(expansion, others)
-        add_ordered_sets(expansion.block, conditions.pairs)
+        opposed = add_ordered_sets(expansion.block, conditions.pairs)
+        is_nonlinear = bool(expansion.core.split(expansion.core.objective).nonlinear)
+        add_duality_rows(expansion.block, opposed, keeps_products=is_nonlinear)
         if self.suspects:
             addition = Addition(expansion.block, self.kind)
             addition.limits(

@@ -13,7 +13,7 @@ from emp.binding.agents.ownership import Ownership, owners_of
 from emp.binding.agents.statements import Draft, bind_inequality, bind_optimisers, select_variables
 from emp.binding.context import Binding
 from emp.binding.inventory import Inventory
-from emp.errors import EmpError, Span, listed, span_of, suggestion
+from emp.errors import EmpError, Span, listed, span_of
 from emp.language.statements import Listing, ModelType, Statement
 from reformulations.equilibrium.specs import Agent, Game
 from reformulations.expressions.evaluation import leaves
@@ -104,7 +104,7 @@ def _asks_for_conditions(statement: ModelType, binding: Binding) -> bool:
     kind = statement.kind
     with binding.collecting():
         if kind.text not in MODEL_TYPES:
-            hint = suggestion(kind.text, MODEL_TYPES, "use:")
+            hint = f"use one of: {listed(MODEL_TYPES)}"
             raise EmpError(f"there is no model type '{kind.span.text}'", kind.span, hint)
     return kind.text == "mcp"
 
@@ -113,7 +113,7 @@ def _head(listings: Sequence[Listing]) -> Listing | None:
     """The `equilibrium` or `bilevel` statement, once the others are seen to fit it."""
     heads = [listing for listing in listings if listing.keyword in ("equilibrium", "bilevel")]
     if len(heads) > 1:
-        reason = f"there is already a '{heads[0].keyword}' statement at {heads[0].span.place}"
+        reason = f"the file already has '{heads[0].keyword}' at {heads[0].span.place}"
         raise EmpError(reason, heads[1].span, "a file has one game, of one level or two; list all agents under it")
     head = heads[0] if heads else None
     for listing in listings:
@@ -139,8 +139,12 @@ def _drafts(listings: Sequence[Listing], binding: Binding) -> list[Draft]:
                 drafts += bind_optimisers(listing, binding)
             elif listing.keyword in ("vi", "qvi", "dualequ"):
                 drafts.append(bind_inequality(listing, binding))
-    for draft in drafts:  # they may be declared on a Block that is switched off
-        binding.expressions += [*draft.agent.variables, *(shadow for _, shadow in draft.agent.shadows)]
+    for draft in drafts:  # a variable may be declared on a Block that is switched off
+        binding.expressions += [
+            *draft.uses.values(),
+            *draft.agent.variables,
+            *(shadow for _, shadow in draft.agent.shadows),
+        ]
     return drafts
 
 

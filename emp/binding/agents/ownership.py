@@ -11,7 +11,6 @@ from emp.binding.context import Binding
 from emp.binding.inventory import Inventory
 from emp.errors import EmpError, Span, listed, span_of
 from reformulations.equilibrium.specs import Agent
-from reformulations.expressions.evaluation import leaves
 
 _FUNCTION_KEYWORDS = ("vi", "qvi", "dualequ")
 
@@ -42,9 +41,9 @@ class Ownership:
             if shareable:
                 self.shareable.add(id(item))
 
-    def _used_by(self, agent: Agent) -> dict[int, Any]:
-        used = leaves(agent.objective, *(pairing.function for pairing in agent.pairings))
-        for row in agent.rows:
+    def _used_by(self, draft: Draft) -> dict[int, Any]:
+        used = dict(draft.uses)
+        for row in draft.agent.rows:
             used.update(self.inventory.uses.get(id(row), {}))
         return used
 
@@ -57,7 +56,7 @@ class Ownership:
         row_owners, taken = owners_of(self.agents, "rows"), self.binding.taken
         rows = [row for row in self.inventory.constraints if taken.get(id(row), ("",))[0] not in _FUNCTION_KEYWORDS]
         used: dict[int, Any] = {}
-        for held in (*map(self._used_by, self.agents), *(self.inventory.uses[id(row)] for row in rows)):
+        for held in (*map(self._used_by, self.drafts), *(self.inventory.uses[id(row)] for row in rows)):
             used.update(held)
         order = {key: k for k, key in enumerate(self.inventory.variables)}
         variables = self._unowned_variables(used, owners_of(self.agents, "variables"))
@@ -69,7 +68,7 @@ class Ownership:
         reached: dict[int, Agent] = {}
         for draft in self.drafts:
             with self.binding.collecting():
-                found = self._unowned_variables(self._used_by(draft.agent), owners) if draft.star else []
+                found = self._unowned_variables(self._used_by(draft), owners) if draft.star else []
                 draft.agent.variables += [var for var in found if id(var) not in reached]
                 contested = [var for var in found if reached.setdefault(id(var), draft.agent) is not draft.agent]
                 if contested:

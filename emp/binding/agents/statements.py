@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pyomo.core import Constraint, Expression, Objective, Var
@@ -14,6 +15,7 @@ from emp.errors import EmpError, Span
 from emp.language.statements import Listing, Name, Number, Star
 from reformulations.equilibrium.specs import Agent, Pairing
 from reformulations.errors import Refusal
+from reformulations.expressions.evaluation import leaves
 from reformulations.functions import function_of, may_be_swapped, swap_warning
 
 _FUNCTIONS = (Expression, Constraint, Objective)
@@ -26,6 +28,11 @@ class Draft:
     agent: Agent
     span: Span
     star: Span | None = None
+
+    @cached_property
+    def uses(self) -> dict[int, Any]:
+        """What is in its objective and its functions."""
+        return leaves(self.agent.objective, *(pairing.function for pairing in self.agent.pairings))
 
 
 def select_variables(name: Name, binding: Binding, role: str) -> Selection:
@@ -71,7 +78,6 @@ def bind_optimisers(statement: Listing, binding: Binding) -> list[Draft]:
         agent.variables = _free(agent.variables + [agent.objective] * (objective.kind is Var))
         agent.rows = _distinct(agent.rows)
     (binding.objective_variables if objective.kind is Var else []).extend(objective.elements)
-    binding.expressions += objective.elements
     if objective.kind is Objective and any(o.is_minimizing() != (agents[0].sign > 0) for o in objective.elements):
         binding.warn(
             f"the Objective '{first}' has the other sense in the model; '{statement.keyword}' is used", first.span
@@ -114,7 +120,6 @@ def bind_inequality(statement: Listing, binding: Binding) -> Draft:
             raise EmpError(f"no variable follows the function '{span.text}'", span, "write each before its variable")
     _require_paired_once(agent, statement.span)
     agent.variables, agent.rows = _free(agent.variables), _distinct(agent.rows)
-    binding.expressions += [pairing.function for pairing in agent.pairings]
     return Draft(agent, statement.span)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from emp.results.checks.slopes import Slopes
 from emp.results.checks.soft import check_soft
 from reformulations.core import Column, Row
 from reformulations.equilibrium.specs import Agent, Game
+from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr, Values
 from reformulations.soft import SoftRow
 from reformulations.stochastic.point import Point
@@ -73,10 +74,13 @@ class _Forces:
         self.totals[key] = self.totals[key] + total
         self.sizes[key] = self.sizes[key] + size
 
-    def add_function(self, key: int, function: Expr) -> None:
+    def add_function(self, key: int, function: Expr, is_sized: bool) -> None:
         stage = self.point.stage_of(function, self.columns[key].var) if self.point.tree.stages > 1 else 1
-        _, value, size = self.point.sides(None, function, 0.0, stage)
-        self.add(key, value, np.where(size > 1, size, 0.0), stage)
+        value, size = self.point.evaluate(function, stage), 0.0
+        if is_sized:
+            size = self.point.sides(None, function, None, stage)[2]
+            size = np.where(size > 1, size, 0.0)
+        self.add(key, value, size, stage)
 
     def add_slopes(self, expr: Expr, factor: Values, stage: int) -> None:
         for key, slope in self._slopes(stage)(expr)[1].items():
@@ -84,24 +88,36 @@ class _Forces:
 
 
 def _check_conditions(audit: Audit, traits: Traits, multipliers: dict[Row, Floats]) -> None:
-    role, point = traits.role, audit.point
+    # Finding the functions' largest terms takes longer than all the rest, and can only make a residual smaller.
+    found = list(_residuals(audit.point, traits, multipliers, is_sized=False))
+    if traits.role.functions and not all(np.max(residuals) <= 1e-9 for residuals, _ in found):
+        found = list(_residuals(audit.point, traits, multipliers, is_sized=True))
+    for residuals, item in found:
+        if not np.max(residuals) <= audit.max_violation:
+            audit.note(residuals, f"'{item.name}'", f"the condition of {traits.role.agent.name} for ")
+
+
+def _residuals(
+    point: Point, traits: Traits, multipliers: dict[Row, Floats], is_sized: bool
+) -> Iterator[tuple[Floats, Column | Row]]:
+    """At each node: for every row, and for the worst variable of each stage."""
+    role = traits.role
     forces = _Forces(point, role.columns)
     for key, function in role.functions.items():
-        forces.add_function(key, function)
+        forces.add_function(key, function, is_sized)
     for sign, term in _terms(role.cost, 1.0):
         forces.add_slopes(term, sign, point.stage_of(term))
-    prefix = f"the condition of {role.agent.name} for "
     for row, multiplier in multipliers.items():
         forces.add_slopes(row.body, -multiplier, row.stage)
         below, above, size = point.sides(row.lower, row.body, row.upper, row.stage)
         slack = np.abs(np.where(multiplier > 0, below, above)) / size
-        _note(audit, np.minimum(slack, np.abs(multiplier) / traits.scale), row, prefix)
+        yield np.minimum(slack, np.abs(multiplier) / traits.scale), row
     for stage in range(1, point.tree.stages + 1):
         if columns := [column for column in forces.columns.values() if column.stage == stage]:
             tables = [
                 [point.own_values(column.var) for column in columns],
-                [point.evaluate(column.lower, stage) for column in columns],
-                [point.evaluate(column.upper, stage) for column in columns],
+                [_bound(point, column.lower, stage) for column in columns],
+                [_bound(point, column.upper, stage) for column in columns],
                 [forces.totals[id(column.var)] for column in columns],
                 [forces.sizes[id(column.var)] for column in columns],
             ]
@@ -110,7 +126,7 @@ def _check_conditions(audit: Audit, traits: Traits, multipliers: dict[Row, Float
                 room = np.abs(np.where(force > 0, x - lower, upper - x)) / np.maximum(1.0, np.abs(x))
                 residuals = np.minimum(room, np.abs(force) / np.maximum(traits.scale, size))
             worst = int(np.argmax(residuals.max(axis=1)))
-            _note(audit, residuals[worst], columns[worst], prefix)
+            yield residuals[worst], columns[worst]
 
 
 def _terms(expr: Any, sign: float) -> list[tuple[float, Expr]]:
@@ -122,15 +138,14 @@ def _terms(expr: Any, sign: float) -> list[tuple[float, Expr]]:
     return _terms(expr.expr, sign) if getattr(expr, "is_named_expression_type", bool)() else [(sign, expr)]
 
 
+def _bound(point: Point, bound: Expr, stage: int) -> Values:
+    return bound if is_number(bound) else point.evaluate(bound, stage)
+
+
 def _stacked(table: list[Values], nodes: int) -> Floats:
     if nodes == 1:
         return np.array([v if v.__class__ is float else np.ravel(v)[0] for v in table], dtype=float)[:, None]
     return np.array([np.broadcast_to(values, nodes) for values in table], dtype=float)
-
-
-def _note(audit: Audit, residuals: Values, item: Column | Row, prefix: str) -> None:
-    if not np.max(residuals) <= audit.max_violation:  # a name takes long to make
-        audit.note(residuals, f"'{item.name}'", prefix)
 
 
 def _check_named_variables(audit: Audit, game: Game, play: Play) -> None:

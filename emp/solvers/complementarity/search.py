@@ -59,10 +59,10 @@ class Search:
             yield from self._by_solver(asked, self._start)
         else:
             yield from self._from(self._start)
-            restarts = 20 if system.size <= SMALL else 2
-            stages = [self._restarts(2), self._by_solver("scip"), self._restarts(restarts), self._by_solver("pounce")]
-            if not system.is_linear:
-                stages = [*stages[2:], *stages[1:2] * (system.size <= SMALL)]
+            is_small, exact = system.size <= SMALL, self._by_solver("scip")
+            stages = [self._restarts(20 if is_small else 2), self._by_solver("pounce")]
+            if is_small or system.is_linear:
+                stages.insert(0 if is_small and system.is_linear else 2, exact)
             for stage in stages:
                 yield from () if self.has_no_solution else stage
 

@@ -7,6 +7,7 @@ from typing import Any
 from emp.problem import Problem
 from reformulations.core import Core, Formulation
 from reformulations.disjunctive.booleans import add_boolean
+from reformulations.disjunctive.native import require_plain
 from reformulations.stochastic.chance import ChanceConstraint
 from reformulations.stochastic.risk import Measure
 
@@ -22,6 +23,7 @@ def rewrite(problem: Problem, formulation: Formulation | None = None) -> Core:
     for key, value in problem.decided.items():
         _hold(core, core.binaries.get(key, problem.inventory.variables.get(key)), value)
     for constraint in problem.inventory.constraints:
+        require_plain(constraint)
         row = core.row_of(constraint, problem.stages(constraint))
         if id(constraint) in problem.taken:
             core.annotated[id(constraint)] = row

@@ -128,7 +128,10 @@ class Ranges:
             if math.inf in map(abs, self.of_variable(key)):
                 side = "upper" if self.of_variable(key)[1] == math.inf else "lower"
                 return f"'{self.core.columns[key].name}' has no {side} bound"
-        names = ", ".join(self.core.columns[key].name for key in leaves(term) if key in self.core.columns)
+        columns = [self.core.columns[key] for key in leaves(term) if key in self.core.columns]
+        if any(column.role == "argument" for column in columns):
+            return "a logarithm, power or quotient in it grows without limit near the edge of its domain"
+        names = ", ".join(column.name for column in columns)
         return f"a nonlinear term in {names} has no finite bound"
 
     @cached_property

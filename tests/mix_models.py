@@ -72,7 +72,11 @@ class _Writer:
         name, style, values = decision.name, decision.style, decision.values
         stage, (low, high) = self.mix.stage[name], (values[0], values[-1])
         if style in ("binary", "boolean", "fixed"):
-            var = pyo.BooleanVar() if style == "boolean" else pyo.Var(within=pyo.Binary if style == "binary" else None)
+            var = (
+                pyo.BooleanVar()
+                if style == "boolean"
+                else pyo.Var(within=pyo.Binary if style == "binary" else pyo.Reals)
+            )
             self.add(name, var, stage)
             if len(values) == 1:
                 var.fix(bool(low) if style == "boolean" else low)

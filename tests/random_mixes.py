@@ -11,6 +11,8 @@ from fractions import Fraction
 
 MOST_POLICIES = 300
 MEASURES = ["ExpectedValue", "cvarup", "cvarlo", "varup", "varlo"]
+_SCALES = [1] * 6 + [10**4, Fraction(1, 8)]
+_CONDITIONAL_SCALES = [*_SCALES, Fraction(1, 2**27)]
 
 # A polynomial is a list of (whole coefficient, names to multiply). A name is of a datum, a decision or a result.
 
@@ -206,12 +208,12 @@ class _Drawing:
     def value(self, polynomial):
         return round(sum(a * math.prod(self.typical[name] for name in names) for a, names in polynomial))
 
-    def row(self, body=None, slack=(-1, 2), kinds="<<<>>>=~", scaled=True, random_side=0.4):
+    def row(self, body=None, slack=(-1, 2), kinds="<<<>>>=~", scales=_SCALES, random_side=0.4):
         rng, body = self.rng, body or self.polynomial()
         shift = [(rng.choice([-1, 1]), (rng.choice(self.data),))] if self.data and self.often(random_side) else []
         middle, kind = self.value(body) - self.value(shift), rng.choice(kinds)
         lower, upper = ([(middle + sign * rng.randint(*slack), ()), *shift] for sign in (-1, 1))
-        scale = Fraction(rng.choice([1] * 6 + [10**4, Fraction(1, 8)]) if scaled else 1)
+        scale = Fraction(rng.choice(scales))
         if kind == "=":
             return Row([(middle, ()), *shift], body, [(middle, ()), *shift], True, scale)
         if kind == "~":
@@ -223,7 +225,7 @@ class _Drawing:
 
     def add_soft(self):
         penalty = self.rng.choice(["abs", "maxz", "maxz", "abs", "sqr"])
-        self.mix.soft.append(Soft(self.row(scaled=False), penalty, self.rng.randint(0, 4)))
+        self.mix.soft.append(Soft(self.row(scales=[1]), penalty, self.rng.randint(0, 4)))
 
     def add_measure(self):
         rng, subject = self.rng, self.polynomial(random_coefficients=0.6)
@@ -237,7 +239,7 @@ class _Drawing:
     def add_chance(self):
         rng, first = self.rng, [name for name in self.unknowns if self.mix.stage[name] == 1]
         bodies = [self.polynomial(first, 0) if self.often(0.5) else None for _ in range(rng.randint(1, 3))]
-        rows = [self.row(body, (0, 3), random_side=0.8) for body in bodies]
+        rows = [self.row(body, (0, 3), scales=_CONDITIONAL_SCALES, random_side=0.8) for body in bodies]
         if self.mix.chances and self.often(0.3):
             rows.append(self.mix.chances[0].rows[0])
         form = rng.choice(["joint", "each", "weight", "result"])
@@ -260,11 +262,13 @@ class _Drawing:
             if method != "gdp" and (count == 1 or self.often(0.35)):
                 named = self.add_decision(rng.randint(1, self.stages), rng.choice(["binary", "boolean"]))
             selector = named or ("else" if 0 < k == count - 1 and method != "gdp" and self.often(0.6) else "*")
-            holding = [self.row() for _ in range(rng.choice([0, 1, 1, 1, 2]) if named else rng.randint(1, 2))]
+            holding = [self.row(scales=_CONDITIONAL_SCALES) for _ in range(rng.choice([1, 1, 2]))]
             failing = [self.row()] if method != "gdp" and self.often(0.25) else []
             if terms and terms[0].holding and method != "gdp" and self.often(0.15):
                 failing = terms[0].holding[:1]
-            terms.append(Term(selector, bool(named) and self.often(0.3), holding or [self.row()], failing))
+            terms.append(
+                Term(selector, bool(named) and self.often(0.3), [] if failing and self.often(0.3) else holding, failing)
+            )
         if count > 1 or terms[0].selector != "*":
             self.mix.choices.append(Choice(method, Fraction(1, 2 if method == "chull 0.5" else 10**4), terms))
 

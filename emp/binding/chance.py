@@ -56,6 +56,9 @@ def _one_each(
     rows: Selection, ratio: Operand, extra: Operand | None, statement: Chance, binding: Binding
 ) -> list[ChanceConstraint]:
     ratios = _ratios(binding.numbers(ratio, rows, "the ratio"), ratio)
+    if isinstance(extra, Name) and binding.select(extra).kind is Var:
+        hint = "give each row a 'chance' statement of its own, or read the result's achieved probabilities"
+        raise EmpError(f"with 'each' there is no one probability for '{extra}' to receive", extra.span, hint)
     weights = [0.0] * len(rows) if extra is None else _weights(binding.numbers(extra, rows, "a weight"), extra)
     return [
         ChanceConstraint(row.name, (row,), level, weight, None, statement.span)

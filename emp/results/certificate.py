@@ -84,6 +84,10 @@ class Audit:
         lower, body, upper = row.to_bounded_expression()
         return self.point.violation(lower, body, upper, stage)
 
+    def conditional_violation(self, row: Any, stage: int) -> Values:
+        lower, body, upper = row.to_bounded_expression()
+        return self.point.conditional_violation(lower, body, upper, stage)
+
     def summary(self) -> dict[str, Any]:
         return {
             "max_violation": self.max_violation,

@@ -20,8 +20,8 @@ _CLOSED = {"sqrt": _POSITIVE, "acosh": (1.0, math.inf), "asin": _UNIT, "acos": _
 _OPEN = {"log": _POSITIVE, "log10": _POSITIVE, "atanh": _UNIT}
 
 
-def always_defined(ranges: Ranges, excess: Expr, source: Any, stage: int) -> list[Expr]:
-    """Expressions that can always be evaluated, and can all be at most 0 exactly where `excess` is."""
+def always_defined(ranges: Ranges, excess: Expr, form: Affine, source: Any, stage: int) -> list[Expr]:
+    """Expressions that can always be evaluated, and can all be at most 0 exactly where `excess`, or `form`, is."""
     core, ties = ranges.core, []
 
     def safe(node: Expr) -> Expr:
@@ -38,7 +38,6 @@ def always_defined(ranges: Ranges, excess: Expr, source: Any, stage: int) -> lis
             return node
         return parts[0] if node.is_named_expression_type() else node.create_node_with_local_data(tuple(parts))
 
-    form: Affine = core.split(excess)
     terms = [factor * safe(term) for factor, term in form.nonlinear]
     if not ties:
         return [excess]

@@ -37,7 +37,7 @@ def add_hull(
         own: dict[int, Expr] = {}
         left = []
         for condition in conditions:
-            form = core.split(condition.excess)
+            _, form = implications.rescaled(condition.excess)
             if not _fits(implications, condition, form, bounds, origin, method):
                 left.append(condition)
                 continue

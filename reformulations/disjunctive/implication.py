@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression
@@ -20,12 +20,14 @@ from pyomo.core.expr.numeric_expr import NPV_MaxExpression
 from reformulations.core import Core, OrderedSet
 from reformulations.disjunctive.domains import always_defined
 from reformulations.errors import Remark
-from reformulations.expressions.affine import is_number
+from reformulations.expressions.affine import Affine, is_number
 from reformulations.expressions.evaluation import Expr
 from reformulations.ranges import Ceiling, Ranges
+from reformulations.stochastic.point import TINY_ROW
 
 INTEGRALITY_TOLERANCE = 1e-6  # the default of HiGHS and SCIP
 LARGEST_USABLE_M = 1e8  # relative to the row's own numbers; past it, a solver's arithmetic cannot be trusted
+_LARGEST_COEFFICIENT = 1e14  # HiGHS rejects one of 1e15
 TRUSTED_M = 1e5  # past this, the integrality tolerance lets a tenth of a unit through
 
 
@@ -46,6 +48,7 @@ class Condition:
     excess: Expr
     source: Any
     stage: int
+    context: Expr = None  # whose numbers an M is judged against, where the excess has none of its own
 
 
 class Implications:
@@ -60,18 +63,36 @@ class Implications:
         form = core.split(selector)
         if form.is_constant:
             for condition in conditions if form.constant > 0.5 else ():
-                core.add_row(None, condition.excess, 0, "selected row", condition.source, condition.stage)
+                excess, _ = self.rescaled(condition.excess)
+                core.add_row(None, excess, 0, "selected row", condition.source, condition.stage)
             return
         own_stage = core.stage_of(selector)
         unbounded: list[Condition] = []
         for given in conditions:
             stage = max(given.stage, own_stage)
-            for excess in always_defined(self.ranges, given.excess, given.source, stage):
-                condition = Condition(excess, given.source, stage)
-                if not self._by_big_m(selector, condition, origin, method):
+            whole, form = self.rescaled(given.excess)
+            own_method = method
+            if whole is not given.excess and method.big_m is not None:
+                own_method = replace(method, big_m=method.big_m / self.largest_number(core.split(given.excess)))
+            for excess in always_defined(self.ranges, whole, form, given.source, stage) if form.nonlinear else [whole]:
+                condition = Condition(excess, given.source, stage, given.context)
+                if not self._by_big_m(selector, condition, origin, own_method):
                     unbounded.append(condition)
         if unbounded:
             self._by_ordered_set(selector, unbounded)
+
+    def largest_number(self, form: Affine) -> float:
+        numbers = (form.constant, *form.coefficients.values(), *(factor for factor, _ in form.nonlinear))
+        return max(abs(end) for number in numbers for end in self.ranges.of_datum(number))
+
+    def rescaled(self, excess: Expr) -> tuple[Expr, Affine]:
+        """The excess and its form, enlarged if it is in numbers so tiny that a solver could not tell when it fails."""
+        form = self.core.split(excess)
+        if form.is_constant or any(is_number(a) and abs(a) >= TINY_ROW for a in form.coefficients.values()):
+            return excess, form
+        if not 0 < (unit := self.largest_number(form)) < TINY_ROW:
+            return excess, form
+        return excess / unit, self.core.split(excess / unit)
 
     def warn_once(self, origin: object, kind: str, text: str) -> None:
         """One warning of a kind for a statement, however many rows it has."""
@@ -81,12 +102,10 @@ class Implications:
 
     def is_usable(self, size: float, excess: Expr, origin: object) -> bool:
         """Whether a solver can work with an M or a bound of this size in this row. Takes note of large ones."""
+        if size > _LARGEST_COEFFICIENT:
+            return False
         if size > TRUSTED_M:
-            form = self.core.split(excess)
-            numbers = (
-                abs(end) for a in (form.constant, *form.coefficients.values()) for end in self.ranges.of_datum(a)
-            )
-            size /= max(1.0, *numbers)
+            size /= max(1.0, self.largest_number(self.core.split(excess)))
         if size > LARGEST_USABLE_M:
             return False
         if size > TRUSTED_M and self.core.formulation.unchecked:
@@ -112,7 +131,8 @@ class Implications:
         if ceiling.blame:
             reason = f"no finite M exists for '{source.name}', because {ceiling.blame}"
             self.warn_once(origin, ceiling.blame[-16:], f"{reason}; the exact SOS1 form is used, which may be slower")
-        if ceiling.blame or core.formulation.indicators or not self.is_usable(ceiling.most, excess, origin):
+        context = excess if condition.context is None else condition.context
+        if ceiling.blame or core.formulation.indicators or not self.is_usable(ceiling.most, context, origin):
             why = ceiling.blame or f"an M of {ceiling.most:g} cannot be trusted"
             core.note(origin, lambda: f"{source.name}: by SOS1, because {why}")
             return False

@@ -55,6 +55,15 @@ def relation_of(side: Any) -> tuple[Expr, Expr, Expr]:
     return (side.args[0], side.args[1], side.args[2]) if isinstance(side, RangedExpression) else (None, side, None)
 
 
+def require_plain(constraint: Any) -> None:
+    """Some mpec transformations leave only a mark on the row, for the NL writer. As a row, it has lost its meaning."""
+    if getattr(constraint, "_complementarity_type", None) or getattr(constraint, "_complementarity", None):
+        raise Refusal(
+            f"'{constraint.name}' is what an mpec transformation left of a Complementarity, which would be lost",
+            "leave that transformation out, since Complementarities are honoured as they are",
+        )
+
+
 def add_native(core: Core, specs: Sequence[Native]) -> None:
     implications = Implications(core)
     for spec in specs:
@@ -121,7 +130,10 @@ def _add_complementarity(implications: Implications, pair: Any) -> None:
     if bounded.is_equality and not free.excesses():
         return
     if len(free.excesses()) + len(bounded.excesses()) != 2:
-        raise Refusal(f"the Complementarity '{pair.name}' must have exactly two finite bounds")
+        raise Refusal(
+            f"the Complementarity '{pair.name}' must have exactly two finite bounds",
+            "pair two inequalities, or pair a range or an equality with a bare expression",
+        )
     if free.excesses():
         terms = [[-row.excesses()[0]] for row in rows]
     else:

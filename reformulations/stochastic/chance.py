@@ -28,7 +28,7 @@ from reformulations.disjunctive.implication import Condition, Implications
 from reformulations.errors import Refusal
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
-from reformulations.stochastic.mass import MASS_TOLERANCE, limit_probability, quantile
+from reformulations.stochastic.mass import MASS_TOLERANCE, limit_probability, quantile, warn_if_tiny
 from reformulations.stochastic.point import ROW_TOLERANCE, Point
 from reformulations.stochastic.tightening import Tightening
 from reformulations.stochastic.tree import Floats
@@ -75,13 +75,19 @@ def _violation(implications: Implications, spec: ChanceConstraint, enforced: set
     rows = [core.annotated[id(row)] for row in spec.rows]
     if spec.ratio >= 1 - MASS_TOLERANCE:
         core.note(spec.origin, lambda: f"{spec.name}: must always hold")
-        core.rows += [row for row in dict.fromkeys(rows) if row not in enforced]
-        enforced.update(rows)
+        for row in (row for row in rows if row not in enforced):
+            enforced.add(row)
+            core.rows.append(row)
+            for excess in row.excesses():
+                if (enlarged := implications.rescaled(excess)[0]) is not excess:
+                    core.add_row(None, enlarged, 0, "enlargement", row.source, row.stage)
         return 0.0
     if spec.ratio <= MASS_TOLERANCE and not spec.weight and spec.result is None:
         core.note(spec.origin, lambda: f"{spec.name}: may always fail")
         return 1.0
-    conditions = [Condition(excess, row.source, row.stage) for row in rows for excess in row.excesses()]
+    conditions = [Condition(implications.rescaled(g)[0], row.source, row.stage) for row in rows for g in row.excesses()]
+    for condition in conditions:
+        warn_if_tiny(implications, condition.excess, condition.source.name, spec.origin)
     found = [_separated(core, condition, spec.ratio) for condition in conditions]
     separable = [side for side in found if side is not None]
     for side in separable:
@@ -159,5 +165,6 @@ def _probability_of_failure(point: Point, rows: list[Row]) -> float:
     stage = max(row.stage for row in rows)
     fails = np.zeros(point.tree.size(stage), dtype=bool)
     for row in rows:
-        fails |= ~np.less_equal(point.violation(row.lower, row.body, row.upper, stage), ROW_TOLERANCE)  # or undefined
+        violation = point.conditional_violation(row.lower, row.body, row.upper, stage)
+        fails |= ~np.less_equal(violation, ROW_TOLERANCE)  # or undefined
     return float(point.tree.probability(stage) @ fails)

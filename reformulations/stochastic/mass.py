@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from reformulations.core import Core
+from reformulations.disjunctive.implication import Implications
+from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
+from reformulations.stochastic.point import ROW_TOLERANCE
 from reformulations.stochastic.tree import Floats
 
 MASS_TOLERANCE = 1e-9  # 0.1 + 0.2 must count as 0.3
@@ -38,6 +41,16 @@ def limit_probability(core: Core, event: Expr, stage: int, limit: float, source:
         unit = _FINE_UNIT
         most = unit * (limit - _SMALLEST_STEP * strictly)
     return core.new_mean("probability", source, unit * event, 0.0, max(most, 0.0)) / unit
+
+
+def warn_if_tiny(implications: Implications, expr: Expr, name: str, origin: object) -> None:
+    """Scenarios can only be ranked or counted if a solver can tell them apart."""
+    constant = implications.core.split(expr).constant
+    if not is_number(constant):
+        low, high = implications.ranges.of_datum(constant)
+        if low < high and max(-low, high) < 10 * ROW_TOLERANCE:
+            text = f"the random part of '{name}' is at most {max(-low, high):.3g}, which is near the solver's tolerance"
+            implications.warn_once(origin, "tiny", f"{text}, so the answer may be wrong; use smaller units")
 
 
 def _common_denominator(probability: Floats) -> float | None:

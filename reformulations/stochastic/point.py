@@ -9,10 +9,12 @@ import numpy as np
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from reformulations.core import Column
+from reformulations.expressions.affine import Splitter
 from reformulations.expressions.evaluation import Evaluator, Expr, Values, constant_value, leaves
 from reformulations.stochastic.tree import Floats, ScenarioTree
 
 ROW_TOLERANCE = 1e-6  # a row holds if it is violated by no more than this, relative to its size
+TINY_ROW = 1e-2  # a conditional row whose numbers are all below this is solved and judged as if the largest were 1
 
 
 class Point:
@@ -81,12 +83,14 @@ class Point:
         stage = self.stage_of(expr)
         return float((self.tree.probability(stage) * self.by_node(expr, stage)).sum())
 
-    def sides(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> tuple[Values, Values, Values]:
-        """By how much the body is below `lower` and above `upper`, and the row's size: its largest term, or 1."""
+    def sides(
+        self, lower: Expr, body: Expr, upper: Expr, stage: int, unit: float = 1.0
+    ) -> tuple[Values, Values, Values]:
+        """By how much the body is below `lower` and above `upper`, and the row's size: its largest term, or unit."""
         while getattr(body, "is_named_expression_type", bool)():
             body = body.expr
         total: Values = 0.0
-        size: Values = 1.0
+        size: Values = unit
         larger: Any = max if stage == 1 else np.maximum
         with np.errstate(invalid="ignore"):
             for term in body.args if isinstance(body, SumExpression) else [body]:
@@ -96,11 +100,23 @@ class Point:
             above = -np.inf if upper is None else total - self.evaluate(upper, stage)
         return below, above, size
 
-    def violation(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> Values:
+    def violation(self, lower: Expr, body: Expr, upper: Expr, stage: int, unit: float = 1.0) -> Values:
         """By how much a row fails at each node, relative to its size. NaN where it is undefined."""
-        below, above, size = self.sides(lower, body, upper, stage)
+        below, above, size = self.sides(lower, body, upper, stage, unit)
         with np.errstate(invalid="ignore"):
             return np.maximum(np.maximum(below, above), 0.0) / size
+
+    def conditional_violation(self, lower: Expr, body: Expr, upper: Expr, stage: int) -> Values:
+        """The same for a row that may fail. Written in tiny numbers, it would otherwise seem to hold everywhere."""
+        violation = self.violation(lower, body, upper, stage)
+        if not np.any((violation > 0) & (violation <= ROW_TOLERANCE)):
+            return violation
+        form = Splitter(self.random)(body)
+        numbers = [side - form.constant for side in (lower, upper) if side is not None]
+        numbers += [*form.coefficients.values(), *(factor for factor, _ in form.nonlinear)]
+        unit = max(float(np.max(np.abs(self.evaluate(number, stage)))) for number in numbers)
+        is_tiny = 0 < unit < TINY_ROW and not form.is_constant
+        return self.violation(lower, body, upper, stage, unit) if is_tiny else violation
 
     def _leaf_value(self, leaf: Expr, stage: int) -> Values:
         held = self._held.get(id(leaf))

@@ -24,7 +24,7 @@ from reformulations.core import Core
 from reformulations.disjunctive.implication import Condition, Implications
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
-from reformulations.stochastic.mass import limit_probability, quantile
+from reformulations.stochastic.mass import limit_probability, quantile, warn_if_tiny
 from reformulations.stochastic.point import Point
 from reformulations.stochastic.tightening import Tightening
 from reformulations.stochastic.tree import Floats
@@ -114,6 +114,7 @@ def _measure(implications: Implications, spec: Measure, subject: Expr, pinned: b
     if form.is_constant:
         core.note(spec.origin, lambda: f"{spec.name}: computed from the data alone")
         return spec.of_outcomes(*core.distribution(form.constant))
+    warn_if_tiny(implications, subject, "the objective" if spec.subject is None else spec.subject.name, spec.origin)
     is_conditional = spec.kind.startswith("cvar")
     how = "a threshold and an excess per node" if is_conditional else "a threshold and a binary per node"
     core.note(spec.origin, lambda: f"{spec.name}: {how}{', pinned from both sides by binaries' if pinned else ''}")
@@ -126,7 +127,7 @@ def _measure(implications: Implications, spec: Measure, subject: Expr, pinned: b
     def mostly(excess: Expr, exceptions: float, strictly: bool = False) -> Expr:
         """excess <= 0, but for nodes of that much probability, which the binary returned marks."""
         marked = core.new_binary("exception", spec, stage)
-        implications.require(1 - marked, [Condition(excess, spec, stage)], spec.origin)
+        implications.require(1 - marked, [Condition(excess, spec, stage, subject)], spec.origin)
         limit_probability(core, marked, stage, exceptions, spec, strictly)
         return marked
 

@@ -159,3 +159,17 @@ def test_a_row_that_must_always_hold_twice_is_written_once(caplog):
     model = emp.reformulate(stock(), emp.parse("randvar d discrete .5 1 .5 2 chance enough 1 chance enough 1")).model
     assert (optimum_on_highs(model), len(model.emp.enough), caplog.text) == (close(2), 2, "")
     assert "2 rows" in emp.explain(stock(), emp.parse("randvar d discrete .5 1 .5 2 chance enough 1 chance enough 1"))
+
+
+@pytest.mark.parametrize("row", [lambda m: 1e-8 * m.x >= 1e-8 * m.d, lambda m: 1e-8 * m.x / m.d >= 1e-8])
+def test_a_row_in_tiny_numbers_is_counted_by_its_own_size(row):
+    result = solve(stock(row), DEMAND + "chance enough 0.8 missed")
+    assert (result.objective, result.chance[0]["achieved"], result.warnings) == (close(2.2), close(0.8), [])
+
+
+def test_outcomes_within_the_solvers_tolerance_are_warned_of():
+    assert "smaller units" in solve(stock(), "randvar d discrete .5 1e-7 .5 2e-7 chance enough 0.5").warnings[0]
+
+
+def test_each_has_no_one_probability():
+    assert "no one probability" in refusal(stock(), DEMAND + "chance each enough 0.5 missed")

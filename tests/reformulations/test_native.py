@@ -121,3 +121,16 @@ def test_a_fixed_boolean_holds_its_binary_by_every_way_in():
     assert solve(m).objective == optimum_on_highs(emp.reformulate(m, emp.parse("")).model) == close(3)
     m.y.fix(0)
     assert solve(m).status == "infeasible"
+
+
+@pytest.mark.parametrize("step", ["standard_form", "nl", "simple_disjunction"])
+def test_a_complementarity_is_not_lost_to_a_transformation(step):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 10))
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.x >= 2))
+    m.cost = pyo.Objective(expr=-m.x)
+    pyo.TransformationFactory(f"mpec.{step}").apply_to(m)
+    if step == "simple_disjunction":
+        assert solve(m).objective == close(-2)
+    else:
+        assert "leave that transformation out" in refusal(m)

@@ -150,3 +150,14 @@ def test_a_bound_that_cannot_bind_costs_no_binaries():
 def test_a_sliver_of_a_tail_is_the_worst_case(alpha):
     result = solve(newsvendor(), NEWSVENDOR_INFO + f"cvarlo {alpha}")
     assert (result.status, result.objective) == ("optimal", close(180))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e7, 1e10])
+def test_the_exact_form_at_any_scale(unit):
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(initialize=1, mutable=True)
+    m.x, m.r = pyo.Var(bounds=(0, 10 * unit)), pyo.Var(within=pyo.NonNegativeReals)
+    m.spare = pyo.Expression(expr=m.x - m.d)
+    m.cost = pyo.Objective(expr=m.x / unit)
+    result = solve(m, f"randvar d discrete .5 {unit} .3 {2 * unit} .2 {7 * unit} cvarup spare r 0.2", solver="highs")
+    assert (result.status, result.objective) == ("optimal", close(11 / 8))

@@ -17,7 +17,7 @@ def check_chance(audit: Audit, specs: Sequence[ChanceConstraint]) -> None:
     for spec in specs:
         stage = max(map(audit.problem.stages, spec.rows))
         holds = np.logical_and.reduce(
-            [audit.at_nodes(audit.violation(row, stage), stage) <= TOLERANCE for row in spec.rows]
+            [audit.at_nodes(audit.conditional_violation(row, stage), stage) <= TOLERANCE for row in spec.rows]
         )
         achieved = 1.0 if holds.all() else min(round(audit.mean(holds, stage), 14), 1.0)
         if achieved < spec.ratio - _ROUNDING:

@@ -60,7 +60,7 @@ def report_choice(audit: Audit, name: str, labels: list[str], on: Any, stage: in
 def _violation(audit: Audit, term: Term, eps: float, stage: int) -> Floats:
     worst = np.zeros(audit.point.tree.size(stage))
     for row in term.holding:
-        worst = np.maximum(worst, audit.violation(row, stage))
+        worst = np.maximum(worst, audit.conditional_violation(row, stage))
     for row in term.failing:
         below, above, size = audit.sides(row, stage)
         short = eps - np.maximum(below, above)

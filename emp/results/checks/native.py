@@ -50,7 +50,7 @@ def _check_disjunction(audit: Audit, disjunction: Any, enclosing: Expr) -> None:
             continue
         for row in contents(disjunct, Constraint):
             own = point.stage_of(row.expr, selector)
-            audit.note(np.where(point.by_node(selector, own) > 0.5, audit.violation(row, own), 0), row)
+            audit.note(np.where(point.by_node(selector, own) > 0.5, audit.conditional_violation(row, own), 0), row)
         for proposition in contents(disjunct, LogicalConstraint):
             _check_proposition(audit, proposition, selector)
         for inner in contents(disjunct, Disjunction):

@@ -41,13 +41,12 @@ def _algorithm(program: LinearProgram, tree: ScenarioTree, options: Options) -> 
     if tree.stages == 1 or program.has_integers or "solver" in options.options:
         return {}, []
     second = program.stages[1]
-    links = int((second.columns < second.first_column).sum())
-    if tree.stages == 2 and tree.scenarios >= _MANY_SCENARIOS and links <= _FEW_LINKS * second.height:
-        reason = (
-            "thousands of scenarios hang loosely on stage 1, which makes pivots dear: interior point, then crossover"
-        )
+    is_link = second.columns < second.first_column
+    is_thin = is_link.sum() <= _FEW_LINKS * second.height
+    if tree.stages == 2 and tree.scenarios >= _MANY_SCENARIOS and is_thin and is_link[second.entries.positions].any():
+        reason = "a few long columns of random entries make pivots dear, so HiGHS uses its interior point method"
         return {"solver": "ipm"}, [reason]
-    return {}, ["HiGHS uses its dual simplex method, as there are not thousands of loosely linked scenarios"]
+    return {}, ["HiGHS uses its dual simplex method, which suits all but a few long columns of random entries"]
 
 
 def _plan_on_scip(core: Core, program: LinearProgram, options: Options) -> Plan:

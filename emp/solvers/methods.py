@@ -19,6 +19,7 @@ from reformulations.stochastic.matrices import matrix_size, require_tileable
 # The passes of Benders decomposition grow with the linking variables, and the extensive form's time grows faster than
 # its size. So: from this size of the extensive form, so many scenarios for each linking variable make it pay.
 _BENDERS_PAYS = ((1_000_000, 1), (150_000, 5), (25_000, 50))
+_BLOCK_OVERHEAD = 600  # what one more block of the recourse costs, in that size
 _LEAST_SUBPROBLEMS = 4
 _FEW_INTEGERS = 16
 
@@ -56,8 +57,7 @@ def _verdict(core: Core, program: LinearProgram, options: Options) -> tuple[bool
     tree = core.tree
     size = matrix_size(program, tree)
     measure = f"the extensive form has {size:,} nonzeros, rows and columns"
-    needed = next((ratio for least, ratio in _BENDERS_PAYS if size >= least), None)
-    if needed is None:
+    if size < _BENDERS_PAYS[-1][0]:
         return False, f"{measure}, too few for decomposition to pay"
     from emp.solvers.benders.blocks import recourse_blocks
     from emp.solvers.benders.plan import obstacle, require_room
@@ -75,8 +75,14 @@ def _verdict(core: Core, program: LinearProgram, options: Options) -> tuple[bool
     integers = int(program.stages[0].integer.sum())
     if integers > _FEW_INTEGERS and size < _BENDERS_PAYS[0][0]:
         return False, f"{measure}, and {integers:,} integers in stage 1 would make a hard master problem"
-    linked = max(len(block.linked) for block in recourse_blocks(program))
-    shape = f"{tree.scenarios:,} scenarios hang on {linked:,} of the variables of stage 1"
+    blocks = recourse_blocks(program)
+    linked, net = max(len(block.linked) for block in blocks), size - _BLOCK_OVERHEAD * (len(blocks) - 1)
+    needed = next((ratio for least, ratio in _BENDERS_PAYS if net >= least), None)
+    if needed is None:
+        return False, f"{measure}, too few for decomposition into {len(blocks)} blocks to pay"
+    shape = f"{tree.scenarios:,} scenarios hang on {linked:,} of the variables of stage 1" + " in a block" * (
+        len(blocks) > 1
+    )
     if tree.scenarios < needed * linked:
         return False, f"{measure}, but only {shape}, so decomposition would need too many passes"
     return True, f"{measure}, and {shape}, so decomposition pays"

@@ -15,5 +15,5 @@ def scenario(name):
 
 
 whole = sputils.create_EF([str(s) for s in range(COUNT)], scenario)
-pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(whole, options={"solver": "simplex"}))
+pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(whole, options={"solver": "ipm"}))
 print(pyo.value(whole.EF_Obj))

@@ -4,9 +4,9 @@ import pyomo.environ as pyo
 
 GOODS, KILNS, YARDS = ("bricks", "pavers", "tiles"), ("old", "new"), ("harbour", "hill", "vale")
 QUARTERS = (1, 2, 3, 4)
-FIRST_ORDERS = 70
+FIRST_ORDERS = 45
 HEAT = {"bricks": 0.8, "pavers": 1.3, "tiles": 2.1}
-MOST_HEAT, HEAT_PRICE, SHED = {"old": 410, "new": 470}, {"old": 7.5, "new": 6.1}, {"old": 140, "new": 90}
+MOST_HEAT, HEAT_PRICE, SHED = {"old": 410, "new": 470}, {"old": 7.5, "new": 6.1}, {"old": 260, "new": 190}
 KEEPING, LOST_SALE = {"bricks": 0.4, "pavers": 0.7, "tiles": 1.1}, {"bricks": 17, "pavers": 27, "tiles": 38}
 HAULING = {"old": {"harbour": 0.9, "hill": 2.6, "vale": 1.8}, "new": {"harbour": 3.1, "hill": 1.2, "vale": 2.0}}
 

@@ -97,10 +97,10 @@ class BasisGraph:
     def start(self, side: Floats) -> None:
         """Find basis 0: the optimal one for this side, or else for a side that is surely feasible."""
         m, n = self.height, len(self.cost) - self.height
-        state = np.zeros(n + m, dtype=np.int8)
+        state: Indices = np.zeros(n + m, dtype=np.int8)
         if n:
             sides = side, self.matrix @ np.clip(0.0, self.lower, self.upper)
-            found = next((state for b in sides if (state := self._optimal_state(b)) is not None), None)
+            found = next((each for each in map(self._optimal_state, sides) if each is not None), None)
             if found is None:
                 raise Unsuited
             state = found
@@ -322,4 +322,4 @@ class BasisGraph:
         z[self._offset] = resting.T.take(bases, axis=1)
         bases = bases[scenarios]
         z[self.basic[bases].T, scenarios] = values - shift[bases].T
-        return z
+        return np.clip(z, self.lower[:, None], self.upper[:, None], out=z)

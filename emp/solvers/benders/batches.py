@@ -24,7 +24,7 @@ from reformulations.stochastic.matrices import Matrices, by_stage, matrix_size, 
 from reformulations.stochastic.tree import Floats, Indices
 
 BATCH_SIZE = 20_000  # nonzeros, rows and columns
-_LONG_SOLVE = 500_000  # the size from which a solve is worth the cost of listening for Ctrl-C
+_LONG_SOLVE = 100_000  # the size from which a solve is worth the cost of listening for Ctrl-C
 _NUMBERS_PER_ENTRY = 20  # what a HiGHS instance holds
 _SETTINGS = {"simplex_dual_edge_weight_strategy": 1}  # Devex, since exact weights are dear to set up for a given basis
 
@@ -68,7 +68,7 @@ class Batches:
 
     def _solve(self, batch: _Batch, x: Floats, clock: Clock, evenly: bool = False) -> Any:
         """The instance that holds the batch's optimum, or None if it has none."""
-        highs = self._shared if evenly or batch.highs is None else batch.highs
+        highs = self._shared if batch.highs is None else batch.highs
         if highs is batch.highs and highs.getNumCol():
             highs.changeColsBounds(len(x), self.linked, x, x)
             return highs if self._run(highs, clock) else None
@@ -88,6 +88,7 @@ class Batches:
     def _run(self, highs: Any, clock: Clock) -> bool:
         for _ in range(2):
             if self._is_long:
+                highs.setOptionValue("time_limit", math.inf)
                 adapter.run(highs, clock)
             else:
                 highs.run()
@@ -174,7 +175,8 @@ class Batches:
         for batch in self.batches:
             # A rare scenario's costs would drown in the tolerances, and leave it with careless decisions.
             probability = self.forest.probability[batch.start : batch.stop]
-            evenly = probability.max() > 100 * probability.min()
+            if evenly := bool(probability.max() > 100 * probability.min()):
+                batch = replace(batch, highs=None)
             if (highs := self._solve(batch, x, clock, evenly)) is None:
                 highs = self._solve_loosely(batch, x, evenly)
             tree, found = self.forest.tree(batch.start, batch.stop, evenly), highs.getSolution()

@@ -75,7 +75,7 @@ class Bunches:
             held = stage.entries.positions[entry_rows[stage.entries.positions] == origin]
             entries = stage.entries.part(held).random_at(outcomes, count).T
             self.random_technology += [
-                (i, stage.columns[held], entries) for i in np.flatnonzero(self.origins == origin)
+                (int(i), stage.columns[held], entries) for i in np.flatnonzero(self.origins == origin)
             ]
         cost = np.zeros(stage.width)
         cost[stage.cost.columns - linked] = stage.cost.coefficients.constant

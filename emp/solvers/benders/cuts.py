@@ -13,8 +13,9 @@ MOST_FEASIBILITY_CUTS = 20  # from one block of one share at one point
 class Cuts:
     """From one block of one share, at one point x, of which they involve only the `linked` columns.
 
-    Cluster c has probability `weights[c]`. Its mean cost is `values[c]` at x, and at least `intercepts[c] + slopes[c] . z`
-    at every z. An intercept of NaN means that there is no such cut, and a value of -inf that the cost has no floor.
+    Cluster c has probability `weights[c]`. Its mean cost is `values[c]` at x, and at every z it is at least
+    `intercepts[c] + slopes[c] . z`. An intercept of NaN means that there is no such cut, and a value of -inf that the
+    cost has no floor.
 
     Each row (a, g) of `walls` is a feasibility cut, a + g . z <= 0, which x violates. If there is one, the values mean
     nothing.

@@ -24,6 +24,14 @@ from reformulations.stochastic.matrices import Matrices
 from reformulations.stochastic.tree import Floats, Indices
 
 _IDLE_SOLVES = 12  # after so many without being tight, a cut may go
+_LONG_SOLVE = 2_000  # the columns from which a solve is worth the cost of listening for Ctrl-C
+_LOOSE = dict.fromkeys(adapter.TIGHT, 1e-7)
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_strategy": 4},  # primal
+    {"presolve": "on", **_LOOSE},
+    {"solver": "ipm", **_LOOSE},
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +52,7 @@ class Master:
         self.highs = adapter.new_highs({**adapter.TIGHT, "presolve": "off", **options.options})
         adapter.pass_matrices(self.highs, replace(self.first, integer=np.zeros_like(first.integer)))
         self.highs.addVar(0.0, 0.0)  # HiGHS does not look at the rows of a model with no column
-        self._scale = 1.0  # of all costs and cuts, to lift small ones clear of the tolerances
+        self._scale = 1.0  # of all costs and cuts, to suit HiGHS's absolute tolerances
         self._weights: Floats = np.zeros(0)
         self._has_cut = np.zeros(0, dtype=bool)
         self._idle: Floats = np.zeros(0)  # by cut; -inf for a feasibility cut, which stays
@@ -77,9 +85,7 @@ class Master:
     def _add_estimates(self, found: Sequence[Cuts]) -> None:
         weights = self._weights = np.concatenate([cuts.weights for cuts in found])
         self._has_cut = np.zeros(len(weights), dtype=bool)
-        slopes = (np.nan_to_num(cuts.slopes) for cuts in found)
-        steepest = max(np.abs(part).max(initial=0) for part in (self.first.cost, *slopes))
-        self._scale = 2.0 ** min(40, max(0, -math.floor(math.log2(steepest or 1.0))))
+        self._scale = _scale_for(self.first.cost, np.concatenate([cuts.slopes.ravel() for cuts in found]))
         self.highs.addVars(len(weights), np.zeros(len(weights)), np.zeros(len(weights)))
         self._set_costs(self._scale)
 
@@ -137,21 +143,31 @@ class Master:
         return Trial(x, value, estimates, bound, duals[: self.height] / self._scale)
 
     def _run(self, highs: Any, clock: Clock) -> bool:
-        for attempt in range(3):
-            if self.is_integer or self.width > 2_000:
-                adapter.run(highs, clock)
-            else:
-                highs.run()
-            status = highs.getModelStatus()
-            if status == Status.kOptimal or (status in NO_OPTIMUM and (attempt or status != Status.kInfeasible)):
-                return bool(status == Status.kOptimal)
-            if clock.stopped:
-                raise Stopped
+        """Whether there is an optimum. Trouble, and a warm start's word for infeasibility, get a second opinion."""
+        status = self._status(highs, clock)
+        for changes in () if status in (Status.kOptimal, Status.kUnbounded) else _RETRIES:
+            usual = {name: highs.getOptionValue(name)[1] for name in changes}
+            for name, value in changes.items():
+                highs.setOptionValue(name, value)
             highs.clearSolver()
-            if attempt:
-                for name in adapter.TIGHT:
-                    highs.setOptionValue(name, 1e-7)
-        raise Stalled(f"HiGHS stopped on the master problem: {highs.modelStatusToString(status)}")
+            status = self._status(highs, clock)
+            for name, value in usual.items():
+                highs.setOptionValue(name, value)
+            if status == Status.kOptimal or status in NO_OPTIMUM:
+                break
+        if status != Status.kOptimal and status not in NO_OPTIMUM:
+            raise Stalled(f"HiGHS stopped on the master problem: {highs.modelStatusToString(status)}")
+        return bool(status == Status.kOptimal)
+
+    def _status(self, highs: Any, clock: Clock) -> Any:
+        if self.is_integer or self.width > _LONG_SOLVE:
+            adapter.run(highs, clock)
+        else:
+            highs.run()
+        status = highs.getModelStatus()
+        if status != Status.kOptimal and clock.stopped:
+            raise Stopped
+        return status
 
     def any_point(self) -> Floats | None:
         """One that meets stage 1's rows and the feasibility cuts, if there is one."""
@@ -187,3 +203,13 @@ class Master:
             self.is_integer = True
         self.highs.setOptionValue("mip_rel_gap", gap)
         self.highs.setOptionValue("mip_abs_gap", min(gap, 1e-7))
+
+
+def _scale_for(cost: Floats, slopes: Floats) -> float:
+    """A power of 2 that brings the smaller of a typical cost and a typical slope to between 1 and 100."""
+    sizes = [np.sort(part[part > 0]) for part in (np.abs(cost), np.abs(slopes))]
+    if not (sizes := [part for part in sizes if len(part)]):
+        return 1.0
+    typical, steepest = min(part[len(part) // 2] for part in sizes), max(part[-1] for part in sizes)
+    wanted = min(1.0, 100 / typical) if typical >= 1 else max(1.0, min(1 / typical, 1e4 / steepest))
+    return float(2.0 ** np.clip(round(math.log2(wanted)), -40, 40))

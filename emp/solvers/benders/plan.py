@@ -19,7 +19,7 @@ from emp.solvers.benders.log import Log
 from emp.solvers.benders.master import Master
 from emp.solvers.benders.pool import open_pool
 from emp.solvers.benders.search import Search
-from emp.solvers.benders.shares import Part, Share, cut_into_shares
+from emp.solvers.benders.shares import Part, Share, cut_into_shares, pass_seconds
 from emp.solvers.benders.starting import first_point
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Outcome, duals_of, point_of
@@ -32,6 +32,7 @@ from reformulations.stochastic.tree import Floats, ScenarioTree
 
 MAX_SUBPROBLEM_SIZE = 5_000_000  # nonzeros, rows and columns
 MAX_VALUES = 400_000_000
+_SPARE_SECONDS = 0.1  # by the shape's estimate
 
 
 def obstacle(core: Core, program: LinearProgram) -> str:
@@ -119,7 +120,8 @@ def _solve(
     shares = cut_into_shares(blocks, tree, range(tree.size(2)), settings, program.has_integers)
     with open_pool(shares, options) as pool:
         search = Search(Master(first, options, clock), pool, clock, log.record)
-        outcome.status = search.run(start, fraction, options.gap)
+        spare = int(min(10, _SPARE_SECONDS / pass_seconds(blocks, tree))) if options.gap <= Options.gap else 0
+        outcome.status = search.run(start, fraction, options.gap, spare=spare)
         try:
             parts = [] if search.x is None else pool.map(Share.solution, search.x, clock)
         except Stalled as stall:

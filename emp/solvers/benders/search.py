@@ -36,7 +36,7 @@ class _Verdict(Exception):
 
 
 class Search:
-    """After `run`, `x` is the best point, if any, at cost `value`. `mass` is the probability of the pool's scenarios."""
+    """After `run`, `x` is the best point, if any, at cost `value`. The pool's scenarios have probability `mass`."""
 
     def __init__(self, master: Master, pool: Pool, clock: Clock, report: Callable[[Search], None], mass: float = 1.0):
         self.master, self.pool, self.clock, self.report, self.mass = master, pool, clock, report, mass
@@ -48,18 +48,25 @@ class Search:
         self.message = ""  # why it ended early
         self._futile = self._flat = 0
 
-    def run(self, start: Floats | None, fraction: float, gap: float, integers: bool = True) -> str:
-        """Search from a point that meets stage 1's rows, in a box of about this fraction of it. Returns the status."""
+    def run(self, start: Floats | None, fraction: float, gap: float, integers: bool = True, spare: int = 0) -> str:
+        """Search from a point that meets stage 1's rows, in a box of about this fraction of it. Returns the status.
+
+        Once the gap is closed, up to `spare` more passes look for the exact optimum, which is often that near.
+        """
         self.is_relaxed = integers = integers and bool(self.master.first.integer.any())
         try:
             try:
-                self._descend(start, fraction, max(gap, 1e-4) if integers else gap)
+                first, trial = self.master.first, Trial(self._any_point() if start is None else start)
+                region = Region(trial.x, first.lower, first.upper, fraction)
+                self._descend(trial, region, max(gap, 1e-4) if integers else gap)
             except _Verdict as verdict:
                 if integers and verdict.args[0] == "unbounded":
                     self._find_integer_point()
                 raise
             if integers:
                 self._branch(gap)
+            elif spare and not self._is_closed(0):
+                self._descend(self._next_trial(region, 0), region, 0, self.passes + spare)
         except _Verdict as verdict:
             self.x, self.bound = None, -math.inf
             return str(verdict.args[0])
@@ -119,12 +126,8 @@ class Search:
             raise _Verdict("infeasible")
         return x
 
-    def _descend(self, start: Floats | None, fraction: float, gap: float) -> None:
-        first = self.master.first
-        trial: Trial | None = Trial(self._any_point() if start is None else start)
-        assert trial is not None
-        region = Region(trial.x, first.lower, first.upper, fraction)
-        while trial is not None:
+    def _descend(self, trial: Trial | None, region: Region, gap: float, last_pass: float = math.inf) -> None:
+        while trial is not None and self.passes < last_pass:
             before, value = self.value, self._evaluate(trial)
             if before < math.inf and value < math.inf:
                 region.judge(trial.x, before - value, max(before - trial.value, 1e-300))

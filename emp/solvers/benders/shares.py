@@ -65,7 +65,7 @@ class Share:
         return [self._batches(block, 0).cuts(direction[block.linked], clock, True) for block in self.blocks]
 
     def solution(self, x: Floats, clock: Clock) -> list[Part]:
-        """By block, at a feasible x. It runs to the end whatever the clock says, or a stopped run would have no point."""
+        """By block, at a feasible x. It ignores the clock, or a stopped run would have no point."""
         found = [self._ask(k, "solution", x[block.linked]) for k, block in enumerate(self.blocks)]
         return [Part(k, self.forest.nodes[1:], *tables) for k, tables in enumerate(found)]
 
@@ -101,7 +101,7 @@ class Share:
 
 def pass_seconds(blocks: Sequence[Block], tree: ScenarioTree) -> float:
     """A guess, from the shape alone, at the time that one pass over all subproblems takes."""
-    seconds = 0.0
+    seconds = 1e-6
     for block in blocks:
         stage = block.program.stages[1]
         if suits_bunching(block):

@@ -28,7 +28,7 @@ from reformulations.stochastic.tree import Floats, ScenarioTree
 _FIRST_FRACTION = 0.2
 _SAMPLE_RATIO = 16
 _LEAST_SAMPLE = 50
-_WORTH_A_SAMPLE = 0.005  # seconds a pass
+_WORTH_A_SAMPLE = 0.001  # seconds a pass
 # A sample of n misplaces the optimum by about 1 / sqrt(n), which costs about 1 / n. These are the factors.
 _SAMPLE_ERROR, _SAMPLE_GAP = 1.0, 0.05
 

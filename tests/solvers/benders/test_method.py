@@ -1,0 +1,178 @@
+"""What a user of `--method benders` relies on, against closed forms and the extensive form."""
+
+import pickle
+from itertools import pairwise
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import emp
+from emp.options import Options
+from emp.preparation import prepared
+from emp.rewriting import rewrite
+from emp.solvers.benders import branching, plan, pool, shares
+from emp.solvers.benders.batches import Batches
+from emp.solvers.benders.blocks import recourse_blocks
+from emp.solvers.benders.bunching import Bunches
+from emp.solvers.benders.search import Search
+from emp.solvers.clock import Clock
+from reformulations.stochastic.linear_program import compile_core
+from tests.solvers.benders.problems import NETWORK_INFO, network
+from tests.support import NEWSVENDOR_INFO, close, newsvendor, refusal, solve
+
+SETTINGS = {"primal_feasibility_tolerance": 1e-7}
+
+
+def benders(model, text, **options):
+    return solve(model, text, method="benders", **options)
+
+
+def shares_of(model, text):
+    with prepared(model, emp.parse(text), Options()) as problem:
+        blocks = recourse_blocks(compile_core(rewrite(problem)))
+        return shares.cut_into_shares(blocks, problem.tree, range(problem.tree.size(2)), SETTINGS)
+
+
+def hedge(gain):
+    """Stage 1 alone is unbounded. A unit beyond the need costs 3 to undo, and one short of it 1."""
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(initialize=1, mutable=True)
+    m.x = pyo.Var()
+    m.over, m.under = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.balance = pyo.Constraint(expr=m.x - m.over + m.under == m.need)
+    m.cost = pyo.Objective(expr=3 * m.over + m.under - gain * m.x)
+    return m
+
+
+def test_the_result_has_every_scenario_a_history_and_duals():
+    m = newsvendor()
+    m.shelf = pyo.Constraint(expr=m.order <= 80)
+    result = benders(m, NEWSVENDOR_INFO)
+    assert (result.status, result.objective, result.bound) == ("optimal", close(210), close(210))
+    assert result.duals == {"shelf": close(0.7 * 5 - 2)}
+    assert result.frame("sales")["value"].tolist() == close([60, 80, 80])
+    assert result.frame("wanted")["dual"].tolist() == close([5, 0, 0])
+    assert result.convergence[-1]["objective"] == close(210)
+
+
+def test_bounds_close_in_from_both_sides():
+    result = benders(network(), NETWORK_INFO + "sample 60")
+    steps = [step for step in result.convergence if step["bound"] is not None]
+    assert len(steps) > 1
+    for before, after in pairwise(steps):
+        assert before["bound"] <= after["bound"] + 1e-9 <= after["objective"] + 2e-9 <= before["objective"] + 3e-9
+    assert result.objective == close(solve(network(), NETWORK_INFO + "sample 60", method="extensive").objective)
+
+
+@pytest.mark.parametrize(
+    ("gain", "status"), [(2.999, "optimal"), (3, "optimal"), (3.001, "unbounded"), (-1.001, "unbounded")]
+)
+def test_unboundedness_is_proved_and_not_guessed(gain, status):
+    result = benders(hedge(gain), "randvar need discrete 0.99 1 0.01 1e9\nstage 2 need over under")
+    assert result.status == status
+    if status == "optimal":
+        assert result.objective == pytest.approx(0.99 * 3 * (1e9 - 1) - gain * 1e9, rel=1e-6)
+
+
+def test_an_unbounded_relaxation_with_no_whole_point_is_infeasible():
+    m = hedge(4)
+    m.n = pyo.Var(within=pyo.Integers)
+    m.between = pyo.Constraint(expr=(0.25, m.n + 0.1 * m.need, 0.75))
+    assert benders(m, "randvar need discrete 0.5 1 0.5 2\nstage 2 need over under").status == "infeasible"
+
+
+@pytest.mark.parametrize("nodes", [300, 0], ids=["own branching", "HiGHS"])
+def test_an_integer_first_stage(nodes, monkeypatch):
+    monkeypatch.setattr(branching, "NODES_PER_POINT", nodes)
+    found, expected = (
+        solve(network(whole=True), NETWORK_INFO + "sample 12", method=m) for m in ("benders", "extensive")
+    )
+    assert (found.status, found.objective, found.duals) == ("optimal", close(expected.objective), {})
+
+
+def test_a_rare_scenario_still_gets_its_own_optimum():
+    m = newsvendor()
+    m.price = pyo.Param(initialize=5, mutable=True)
+    m.profit.expr = m.price * m.sales - 2 * m.order
+    rows = " ".join(f"0.01 {50 + k} 5" for k in range(100))
+    result = benders(m, f"jrandvar demand price 1e-14 7 4 {rows}\nstage 2 demand price sales")
+    assert result.frame("sales")["value"][0] == close(7)
+
+
+def test_refusals_name_the_cause():
+    m = newsvendor()
+    assert "only one stage" in refusal(m, method="benders")
+    assert "HiGHS alone" in refusal(m, NEWSVENDOR_INFO, method="benders", solver="scip")
+    m.tail = pyo.Var(bounds=(0, None))
+    assert "spans the scenarios" in refusal(m, NEWSVENDOR_INFO + "cvarlo sales tail 0.5", method="benders")
+    m.sales.domain = pyo.NonNegativeIntegers
+    assert "'sales' is integer in stage 2" in refusal(m, NEWSVENDOR_INFO, method="benders")
+
+
+@pytest.mark.parametrize("limit", ["MAX_VALUES", "MAX_SUBPROBLEM_SIZE"])
+def test_size_is_refused_before_building(limit, monkeypatch):
+    monkeypatch.setattr(plan, limit, 2)
+    monkeypatch.delattr(plan, "recourse_blocks")
+    message = refusal(newsvendor(), NEWSVENDOR_INFO, method="benders")
+    assert "3 scenarios" in message and "the limit is 2" in message and "sample" in message
+
+
+@pytest.mark.parametrize("random_cost", [False, True])
+def test_ctrl_c_gives_the_incumbent_and_a_bound(random_cost, monkeypatch):
+    text = NETWORK_INFO + "sample 40" + "\nrandvar fuel uniform 1 2\nstage 2 fuel" * random_cost
+    optimum, evaluate = benders(network(), text).objective, Search._evaluate
+
+    def interrupt_the_third(search, trial):
+        search.clock.interrupted = search.passes == 2
+        return evaluate(search, trial)
+
+    monkeypatch.setattr(Search, "_evaluate", interrupt_the_third)
+    result = benders(network(), text)
+    assert (result.status, result.warnings) == ("feasible", ["warning: interrupted"])
+    assert result.bound < optimum < result.objective and result.certificate["passed"]
+
+
+def test_a_loose_gap_stops_sooner_and_progress_shows_it():
+    lines = []
+    loose = benders(network(), NETWORK_INFO + "sample 60", gap=0.02, progress=lines.append, verbose=True)
+    assert len(loose.convergence) < len(benders(network(), NETWORK_INFO + "sample 60").convergence)
+    assert loose.status == "optimal" and 0 < loose.objective - loose.bound <= 0.02 * loose.objective
+    assert "bound" in lines[-1] and "gap" in lines[-1]
+
+
+def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
+    monkeypatch.setattr(shares, "_SHARE_WORK", 1e-7)
+    answers = []
+    for cores in (1, 3):
+        monkeypatch.setattr(pool, "_cores", lambda cores=cores: cores)
+        result = benders(network(), NETWORK_INFO + "sample 100")
+        answers.append((result.objective, result.bound, result.values))
+    assert answers[0] == answers[1]
+
+
+def test_bunching_and_highs_agree_and_a_share_pickles():
+    (share,) = shares_of(network(), NETWORK_INFO + "sample 200")
+    x = np.array([31.0, 47.5, 12.25, 60.0])
+    (bunched,) = share.cuts(x, Clock())
+    copy = pickle.loads(pickle.dumps(share))
+    copy.budget = 0  # no room for bases
+    (batched,) = copy.cuts(x, Clock())
+    assert isinstance(share._solvers[0], Bunches) and isinstance(copy._solvers[0], Batches)
+    assert bunched.values == close(batched.values) and bunched.slopes == close(batched.slopes)
+
+
+def test_bunching_gives_way_where_it_does_not_pay():
+    share, *_ = shares_of(network(sites=50, towns=70, reach=6), NETWORK_INFO + "sample 30")
+    share.cuts(np.full(50, 40.0), Clock())
+    assert isinstance(share._solvers[0], Batches)
+
+
+def test_separate_products_are_separate_blocks():
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(6), initialize=1, mutable=True)
+    m.order, m.sales = pyo.Var(range(6), bounds=(0, None)), pyo.Var(range(6), bounds=lambda m, k: (0, m.demand[k]))
+    m.stock = pyo.Constraint(range(6), rule=lambda m, k: m.sales[k] <= m.order[k])
+    m.profit = pyo.Objective(expr=5 * sum(m.sales.values()) - 2 * sum(m.order.values()), sense=pyo.maximize)
+    assert [len(block.linked) for block in shares_of(m, NEWSVENDOR_INFO)[0].blocks] == [1] * 6
+    assert benders(m, NEWSVENDOR_INFO).objective == close(6 * 240)

@@ -10,58 +10,107 @@ and if that is above 0 with the cost left out, no non-anticipative x is feasible
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from emp.solvers.hedging.subproblems import Subproblems, costless, priced
+from emp.solvers.hedging.bundle import MAX_WEIGHTS, Bundle
+from emp.solvers.hedging.subproblems import Subproblems, costless, drawn_to, priced
 from emp.solvers.hedging.team import Team
 from reformulations.stochastic.matrices import Matrices
 from reformulations.stochastic.tree import Floats
 
 _TRIES = 3
+_FAR = 1e3  # spreads
 _MARGIN = 1e-5  # by which a proof of infeasibility must clear the solver's tolerances
 
 
 class Lagrangian:
-    """`bound` is the best so far. Every rank holds the same."""
+    """`bound` is the best so far. Every rank holds the same.
 
-    def __init__(self, subproblems: Subproblems, team: Team, own: Sequence[int], bound: float) -> None:
+    It starts from the bound and the shared decisions that weights of 0 give. `unit` is each decision's spread.
+    """
+
+    def __init__(
+        self, subproblems: Subproblems, team: Team, own: Sequence[int], bound: float, start: Floats, unit: Floats
+    ) -> None:
+        self._start, self.unit = start, unit
         self.subproblems, self.layout, self.team, self.own = subproblems, subproblems.layout, team, own
-        self.bound = bound  # that of weights of 0
+        self.bound, self._best = bound, np.zeros((len(self.layout.probability), subproblems.shared))
+        self._bundle = Bundle(self.layout, subproblems.widths) if 0 < self._best.size <= MAX_WEIGHTS else None
         self._can_retreat = bound > -math.inf
-        self._retreat = 0.0
+        self._retreat, self._radius = 0.0, 0.25
 
-    def improve(self, weights: Floats) -> None:
-        """The best weights often lie where a subproblem is about to be unbounded, and the iterates just beyond.
+    def note(self, points: Floats) -> None:
+        """Keep a feasible point of each scenario, as `Subproblems.point` gives it."""
+        if self._bundle is not None:
+            self._bundle.add(points)
+
+    def try_weights(self, weights: Floats) -> None:
+        """The best weights often lie where a subproblem is about to be unbounded, and hedging's just beyond.
 
         The weights that give a finite bound form a convex set, so it helps to go a little way back towards 0.
         """
         self._retreat = self._retreat / 4 if self._retreat > 1e-9 else 0.0
         for _ in range(_TRIES):
-            value = self._value((1 - self._retreat) * weights, lambda matrices: matrices)
-            self.bound = max(self.bound, value)
-            if value > -math.inf or not self._can_retreat:
+            if self._try((1 - self._retreat) * weights) > -math.inf or not self._can_retreat:
                 return
             self._retreat = min(max(4 * self._retreat, 1e-4), 0.5)
+
+    def try_a_guess(self, size: Floats) -> Floats | None:
+        """Look near the best weights so far, and return decisions that are worth a try.
+
+        `size` is the order of magnitude of each decision's weight.
+        """
+        bundle, before = self._bundle, self.bound
+        if bundle is None or before == -math.inf:
+            return None
+        guess = self.team.first(lambda: bundle.guess(self._best, self._radius * size, self.subproblems.clock))
+        if guess is None:
+            return None
+        weights, decisions = guess
+        self._radius = float(np.clip(self._radius * (2 if self._try(weights) > before else 0.7), 1e-4, 100))
+        return decisions
 
     def proves_infeasible(self, direction: Floats, x: Floats) -> bool:
         """Where the scenarios cannot agree, the step of the weights tends to a direction that shows it."""
         if not (largest := np.abs(direction).max(initial=0)) > 1e-9:
             return False
         direction = np.where(np.abs(direction) > 1e-6 * largest, direction / largest, 0.0)
-        return self._value(direction, costless) > _MARGIN * max(1.0, np.abs(x).max())
+        return bool(self._value(self._centred(direction), with_costs=False) > _MARGIN * max(1.0, np.abs(x).max()))
 
-    def _value(self, weights: Floats, variant: Callable[[Matrices], Matrices]) -> float:
-        centred = weights - self.layout.node_means(weights, self.subproblems.widths)
+    def _centred(self, weights: Floats) -> Floats:
+        return np.asarray(weights - self.layout.node_means(weights, self.subproblems.widths))
 
-        def own_share() -> float:
-            terms = []
-            for s in self.own:
-                bound = self.subproblems.solve(priced(variant(self.subproblems.of_scenario(s)), centred[s])).bound
-                if bound is None:
-                    return -math.inf
-                terms.append(self.layout.probability[s] * bound)
-            return math.fsum(terms)
+    def _try(self, weights: Floats) -> float:
+        centred = self._centred(weights)
+        if (value := self._value(centred, with_costs=True)) > self.bound:
+            self.bound, self._best = value, centred
+        return value
 
-        return sum(self.team.each(own_share))
+    def _far_out(self, matrices: Matrices, scenario: int) -> Floats | None:
+        """A point well along the ray of an unbounded subproblem, which keeps later guesses from such weights."""
+        lengths, shared = _FAR * self.unit[:, None], np.arange(len(self.unit))
+        return self.subproblems.solve(drawn_to(matrices, shared, self._start[scenario], lengths, 0 * lengths)).x
+
+    def _value(self, centred: Floats, with_costs: bool) -> float:
+        subproblems = self.subproblems
+
+        def own_share() -> Floats:
+            """For each scenario its point, and then its dual bound."""
+            table = np.full((len(self.own), subproblems.shared + 2), np.nan)
+            for row, s in zip(table, self.own, strict=True):
+                matrices = subproblems.of_scenario(s)
+                matrices = priced(matrices if with_costs else costless(matrices), centred[s])
+                found = subproblems.solve(matrices)
+                if found.bound is not None:
+                    row[:] = *subproblems.point(s, found.x), found.bound
+                elif found.status == "unbounded" and with_costs and self._bundle is not None:
+                    row[:-1] = subproblems.point(s, self._far_out(matrices, s))
+                else:
+                    break
+            return table
+
+        table = self.layout.by_scenario(self.team.each(own_share))
+        self.note(table[:, :-1])
+        return -math.inf if np.isnan(table[:, -1]).any() else math.fsum(self.layout.probability * table[:, -1])

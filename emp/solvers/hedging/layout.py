@@ -60,6 +60,13 @@ class Layout:
             above = local
         return ScenarioTree(self.stages, [Factor(levels)], self.tree.names), kept
 
+    def by_scenario(self, parts: list[Floats]) -> Floats:
+        """One table by scenario, from the ranks' parts. mpi-sppy gives each rank a run of `order`."""
+        listed = np.concatenate(parts)
+        table = np.empty_like(listed)
+        table[self.order] = listed
+        return table
+
     def node_means(self, table: Floats, widths: list[int]) -> Floats:
         """`table[scenario]` has `widths[t - 1]` entries for each stage. Each becomes its mean at the stage's node."""
         means = []

@@ -47,14 +47,14 @@ class Search:
         self.layout = Layout(job.tree)
         self.subproblems = Subproblems(job.program, self.layout, job.settings, clock)
         self.incumbents = Incumbents(self.subproblems, team)
-        self.lagrangian = Lagrangian(self.subproblems, team, [], -math.inf)
         self.most_iterations = job.settings.iterations or ITERATIONS
         self.own: list[int] = []  # the scenarios that mpi-sppy gave this rank
         self.iteration, self.ending = 0, ""
         shape = job.tree.scenarios, self.subproblems.shared
         self.x, self.means, self.weights = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-        self.rho = self.unit = self._reach = np.ones(self.subproblems.shared)
+        self.rho = self.unit = self._reach = self._weight_size = np.ones(self.subproblems.shared)
         self._moved = np.zeros(shape)  # how far the means last moved
+        self.lagrangian = Lagrangian(self.subproblems, team, [], -math.inf, self.x, self.unit)
         self._rho_factor = 1.0
         self._gaps: list[tuple[float, float]] = []
 
@@ -73,8 +73,6 @@ class Search:
         if any(found.status == "infeasible" for found in solved):
             self.ending = "infeasible"
             return
-        bounds = np.array([-math.inf if found.bound is None else found.bound for found in solved])
-        self.lagrangian = Lagrangian(subproblems, self.team, self.own, float(probability[self.layout.order] @ bounds))
         if any(found.x is None for found in solved):
             messages = (found.message for found in solved if found.x is None)
             self.ending = self._stopped() or f"a scenario could not be solved ({next(messages)})"
@@ -82,9 +80,12 @@ class Search:
         self.x[self.layout.order] = [found.x for found in solved]
         self.means = self.layout.node_means(self.x, subproblems.widths)
         self._reach = self.unit = spread_of(self.x, self.means, probability, subproblems.integer)
+        bound = probability[self.layout.order] @ [-math.inf if found.bound is None else found.bound for found in solved]
+        self.lagrangian = Lagrangian(subproblems, self.team, self.own, float(bound), self.x, self.unit)
         sizes = self.team.each(lambda: sum(probability[s] * np.abs(subproblems.of_scenario(s).cost) for s in self.own))
         given = self.settings.rho
         self.rho = rho_from_costs(np.sum(sizes, axis=0), self.unit) if given is None else np.full_like(self.unit, given)
+        self._weight_size = self.rho * self.unit
 
     def _alone(self, scenario: int) -> Solution:
         matrices = self.subproblems.of_scenario(scenario)
@@ -105,9 +106,11 @@ class Search:
             matrices = priced(self.subproblems.of_scenario(s), self.weights[s])
             reach = np.maximum(self._reach, distance[s])  # so the last point is still feasible
             x = self.subproblems.solve(with_proximal_term(matrices, self.means[s], self.rho, reach)).x
-            return self.x[s] if x is None else x[: self.subproblems.shared]
+            return self.subproblems.point(s, x)
 
-        self.x = self._gathered(lambda: np.array([hedged(s) for s in self.own]))
+        points = self._gathered(lambda: np.array([hedged(s) for s in self.own]))
+        self.x = np.where(np.isnan(points[:, :-1]), self.x, points[:, :-1])
+        self.lagrangian.note(points)
 
     def assess(self, own_means: Floats, own_weights: Floats) -> bool:
         """Take mpi-sppy's new means and weights, improve both bounds, and say whether to stop."""
@@ -116,7 +119,11 @@ class Search:
         self.iteration += 1
         self._look_for_incumbents()
         if not self._is_closed():
-            self.lagrangian.improve(self.weights)
+            self.lagrangian.try_weights(self.weights)
+        if not self._is_closed():
+            guess = self.lagrangian.try_a_guess(self._weight_size)
+            if guess is not None and not self._is_closed():
+                self.incumbents.try_near(guess, 0, self.unit)
         if self.record:
             self.record(self)
         self.ending = self._ending()
@@ -125,9 +132,7 @@ class Search:
         return bool(self.ending)
 
     def _gathered(self, work: Callable[[], Floats]) -> Floats:
-        table = np.empty_like(self.x)
-        table[self.layout.order] = np.concatenate(self.team.each(work))
-        return table
+        return self.layout.by_scenario(self.team.each(work))
 
     def _look_for_incumbents(self) -> None:
         """Try the means, and one scenario's first stage: in turn the nearest to the mean, and each of the others."""

@@ -44,6 +44,13 @@ class Subproblems:
     def of_scenario(self, scenario: int) -> Matrices:
         return self.of_subtree(self.layout.stages, scenario)[0]
 
+    def point(self, scenario: int, x: Floats | None) -> Floats:
+        """The shared decisions in a solution, and then the scenario's own cost there. All NaN if there is none."""
+        if x is None:
+            return np.full(self.shared + 1, np.nan)
+        matrices = self.of_scenario(scenario)
+        return np.append(x[: self.shared], matrices.cost @ x[: len(matrices.cost)] + matrices.offset)
+
     def solve(self, matrices: Matrices) -> Solution:
         """`bound` is the solver's dual bound, whatever the gap at which it stopped."""
         options, tight = self.settings.for_solver, self.settings.tight

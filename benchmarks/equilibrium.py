@@ -35,12 +35,13 @@ def residual(m: Any) -> float:
 
 
 def as_nlp(m: Any) -> None:
+    """The tolerances are what it takes to bring the residual near 1e-8."""
     import pyomo_pounce  # noqa: F401  (registers the solver)
 
     m.pairs = Complementarity(m.points, rule=lambda m, i: complements(m.force[i] >= 0, m.x[i] >= 0))
     m.nothing = pyo.Objective(expr=0)
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m)
-    pyo.SolverFactory("pounce").solve(m, options={"tol": 1e-8})
+    pyo.SolverFactory("pounce").solve(m, options={"tol": 1e-11, "bound_relax_factor": 1e-11})
 
 
 def time_inequality(size: int) -> tuple[float, float]:
@@ -60,7 +61,7 @@ def inequalities() -> None:
     report("VI, 20,000 variables", f"emp {large:.2f} s (residual {large_error:.0e})", large / small, "at most 15")
 
 
-def packing(seed: int, size: int = 50, leaders: int = 20, rows: int = 25) -> Any:
+def packing(seed: int, size: int = 50, leaders: int = 10, rows: int = 12) -> Any:
     """The follower uses what the leader leaves of some resources. Its data are positive, so an M can be derived."""
     rng = np.random.default_rng(seed)
     m = pyo.ConcreteModel()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
+from pyomo.core import Objective
 
 from emp.binding.names import Names
 from emp.errors import EmpError, remark_texts
@@ -58,6 +59,8 @@ class Reformulation:
             from pyomo.environ import TransformationFactory
 
             model = TransformationFactory("mpec.nl" if kind == "nl" else "mpec.simple_nonlinear").create_using(model)
+            if kind == "gams" and not self._has("Objective"):  # which the writer insists on
+                model.add_component(unique_component_name(model, "nothing"), Objective(expr=0))
         with replacing(path) as draft:
             try:
                 model.write(str(draft), format=kind, io_options={"symbolic_solver_labels": kind != "nl"})

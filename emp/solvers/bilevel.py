@@ -35,6 +35,16 @@ from reformulations.equilibrium.traits import Traits
 from reformulations.expressions.evaluation import leaves
 
 _LARGE = 30  # conditions
+# With no integers, the bound comes from branching on the sets alone, and looking ahead pays several times over.
+_LOOKING_AHEAD = {
+    "constraints/SOS1/autosos1branch": False,
+    "constraints/SOS1/branchingrule": "b",
+    "constraints/SOS1/nstrongrounds": 6,
+    "constraints/SOS1/nstrongiter": 8,
+    "separating/maxroundsroot": 0,
+    "separating/maxrounds": 0,
+    "conflict/enable": False,
+}
 _MOST_ROUNDS = 200  # unless there is a time limit
 _IRREGULAR_SECONDS = 20.0  # the same
 
@@ -69,6 +79,7 @@ class _RegionSearch:
         is_limited = run.options.time_limit is not None
         self._rounds = count(1) if is_limited else range(1, _MOST_ROUNDS + 1)
         self._clock = Clock(_IRREGULAR_SECONDS) if region.suspects and not is_limited else run.clock
+        self._options = run.options
         self._tried: set[tuple[tuple[int, float], ...]] = set()
 
     def search(self) -> None:
@@ -94,7 +105,7 @@ class _RegionSearch:
     def _solved(self) -> tuple[ModelSolution, dict[int, float], list[Reply]]:
         """The solution, its values, and the replies that stand against it."""
         run = self.run
-        found = solve_model(self.model, run.options, self._clock, tight=run.tight, prove=True)
+        found = solve_model(self.model, self._options, self._clock, tight=run.tight, prove=True)
         if found.objective is None:
             return found, {}, []
         values = {id(var): var.value for var in self.model.component_data_objects(Var)}
@@ -124,6 +135,8 @@ class _RegionSearch:
             return math.inf
         values = dict(zip(map(id, program.variables), found.x.tolist(), strict=True))
         self._keep(Outcome("feasible", "extensive", "scip", objective=found.objective), values)
+        if not program.integer.any() and run.options.solver in (None, "scip"):
+            self._options = replace(run.options, options={**_LOOKING_AHEAD, **run.options.options})
         ceiling = found.objective - max(run.options.gap, 1e-9) / 2 * max(1.0, abs(found.objective))
         Addition(self.model, "cutoff").row(-math.inf, run.core.sign * form.objective.expr, ceiling)
         return ceiling

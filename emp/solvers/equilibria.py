@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from emp.errors import warning_text
 from emp.options import Options
@@ -25,7 +26,7 @@ _MOST_REJECTED = 30  # distinct solutions of the conditions
 
 def solve_equilibrium(core: Core, game: Game, traits: Sequence[Traits], options: Options, clock: Clock) -> Outcome:
     roles = [agent.role for agent in traits]
-    with clock.phase("build"):
+    with clock.phase("build"), PauseGC():  # many objects, and no garbage
         play = Play(Expansion(core, game, roles, copied=False), traits)
         conditions = play.conditions(traits)
         system = System(conditions.pairs, play.expansion.split)

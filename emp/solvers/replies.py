@@ -99,7 +99,9 @@ def _reply(player: Player, values: Mapping[int, float], clock: Clock, prove: boo
         return Reply(
             player, "better" if found.status == "unbounded" else "unproved", gain=math.inf, status=found.status
         )
-    allowed = GAIN * max(1.0, abs(present))
+    # An agent that is indifferent along a long edge gains something from the rounding in its slope.
+    moves = sum(c.weight * abs(own[id(c.var)].value - held(c.var)) for c in player.decisions)
+    allowed = GAIN * max(1.0, abs(present)) + 1e-10 * moves
     is_proved = found.bound is not None and present - found.bound <= 2 * allowed
     verdict = "better" if present - found.objective > allowed else "none better" if is_proved else "unproved"
     choices = {key: var.value for key, var in own.items()}

@@ -28,7 +28,7 @@ def exported(core: Core, game: Game, traits: Sequence[Traits]) -> ExtensiveForm:
     assert expansion.form is not None
     if game.is_bilevel:
         regular, *others = regions_of(game, traits)
-        regular.add_to(expansion)
+        regular.add_to(expansion, tightened=False)  # the user may yet change the bounds that it would rest on
         for region in others:
             text = f"the rewritten model may miss an optimum {region.where}"
             core.warnings.append(Remark(text, region.suspects[0].role.agent.origin))

@@ -42,13 +42,14 @@ class Region:
             return f"where nonlinear rows such as '{row.name}' fail their constraint qualification"
         return "where the followers' rows and optimality conditions hold"
 
-    def add_to(self, expansion: Expansion) -> Conditions:
+    def add_to(self, expansion: Expansion, tightened: bool = True) -> Conditions:
         """Restrict the expansion to the region. Returns the conditions of the others."""
         others = [expansion.player(agent.role, agent.scale) for agent in self.traits if agent not in self.suspects]
         conditions = Conditions(expansion, others)
         opposed = add_ordered_sets(expansion.block, conditions.pairs)
-        is_nonlinear = bool(expansion.core.split(expansion.core.objective).nonlinear)
-        add_duality_rows(expansion.block, opposed, keeps_products=is_nonlinear)
+        if tightened:
+            is_nonlinear = bool(expansion.core.split(expansion.core.objective).nonlinear)
+            add_duality_rows(expansion.block, opposed, keeps_products=is_nonlinear)
         if self.suspects:
             addition = Addition(expansion.block, self.kind)
             addition.limits(

@@ -134,8 +134,9 @@ def _step(game: Game, agent: Agent) -> str:
         if shared := [row for row in agent.rows if id(row) in others and (id(row) in game.common) == is_common]:
             lines.append(f"  shared, with {words}: {_names(shared)}")
     for pairing in agent.pairings[:_MOST_NAMES]:
-        function = pairing.function.expr if pairing.function is pairing.source else pairing.function
-        lines.append(f"  {pairing.var.name} is paired with {pairing.source.name}, read as {str(function)[:100]}")
+        lines.append(
+            f"  {pairing.var.name} is paired with {pairing.source.name}, read as {str(pairing.function)[:100]}"
+        )
     if len(agent.pairings) > _MOST_NAMES:
         lines.append(f"  ... and {len(agent.pairings) - _MOST_NAMES:,} more pairs")
     if agent.shadows:

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 
+from benchmarks.equilibrium import packing, with_big_m
 from tests.support import close, seeds, solve
 
 
@@ -94,3 +95,9 @@ def test_a_first_point_and_its_cutoff_lose_nothing(seed, monkeypatch):
 def test_integer_programs_match_their_grid(seed):
     problem = Linear(seed, leaders=1, top=4)
     assert_optimum(solve(problem.model(pyo.Integers, pyo.Integers), "bilevel x min inner y rows"), problem.by_grid())
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_larger_program_matches_its_big_m_form(seed):
+    m = packing(seed, size=24, leaders=5, rows=7)
+    assert_optimum(solve(m, "bilevel x max gain y limit"), with_big_m(m))

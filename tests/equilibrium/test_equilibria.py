@@ -194,6 +194,7 @@ def test_the_rewritten_model_is_an_mpec_that_pyomo_can_solve(tmp_path):
         m, emp.parse("equilibrium max profit[a] q[a] max profit[b] q[b] short same dualvar fee same")
     )
     rewritten.write(tmp_path / "game.nl")
+    rewritten.write(tmp_path / "game.gms")
     plain = rewritten.model
     assert len(list(plain.component_data_objects(Complementarity, active=True))) == 5
     assert not list(plain.component_data_objects((pyo.Constraint, pyo.Objective), active=True))

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import emp
-from tests.support import close, refusal, solve
+from tests.support import close, listing, refusal, solve
 
 
 def market():
@@ -102,3 +102,26 @@ def test_a_dualvar_of_an_equality_is_the_derivative_by_its_right_side(sense, sid
     result = solve(m, f"equilibrium {sense} f x row dualvar v row")
     assert result.values["v"] == close(6 * sign * (1 if side == "right" else -1))
     assert bool(result.warnings) == (side == "left")
+
+
+def test_a_name_that_was_probably_left_out_gets_a_warning():
+    m = market()
+    m.total, m.books = pyo.Objective(expr=m.q["a"]), pyo.Constraint(expr=m.v == m.q["b"])
+    result = solve(m, "bilevel min v q[b]")
+    assert result.status == "infeasible"
+    assert "list the row that defines" in result.warnings[0]
+    result = solve(m, "bilevel max gain[b] cap")
+    assert (result.status, result.objective) == ("optimal", 0)
+    assert "gain[b] has no variable" in result.warnings[0]
+
+
+def test_the_plugin_rewrites_in_place_or_not_at_all():
+    m = market()
+    before = listing(m)
+    with pytest.raises(emp.EmpError, match="no derivative"):
+        pyo.TransformationFactory("emp").apply_to(m, info=emp.parse("equilibrium min kink q cap"))
+    assert listing(m) == before
+    pyo.TransformationFactory("emp").apply_to(m, info=emp.parse(GAME + "visol cap"))
+    assert not m.cap.active
+    values = solve(m).values
+    assert (values["q[a]"], values["q[b]"]) == close((2, 2))

@@ -81,6 +81,7 @@ def bind_agents(statements: Sequence[Statement], binding: Binding) -> list[Game]
     elif not game.is_bilevel:
         ownership.require_owners()
     ownership.require_no_conflict()
+    ownership.warn_of_idle_agents()
 
     owners = owners_of(game.agents, "rows")
     for rows in common:

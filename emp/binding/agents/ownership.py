@@ -111,13 +111,31 @@ class Ownership:
                 faults[fault, span_of(held[-1].origin)].append(variables[key].name)
         for (fault, span), names in faults.items():
             with self.binding.collecting():
-                hint = "list it once; a variable that several agents move is declared with 'implicit'"
+                hint = (
+                    "list it once, or split it by writing the agents' Set as its index; a variable that several "
+                    "agents move is declared with 'implicit'"
+                )
                 raise EmpError(f"the variable {listed(names)} {fault}", span, hint)
         row_owners = owners_of(self.agents, "rows")
         for agent in self.agents:
             with self.binding.collecting():
                 for row in agent.rows:
                     self._require_ownable(row, agent, row_owners[id(row)])
+
+    def warn_of_idle_agents(self) -> None:
+        """These are valid, but a name was probably left out."""
+        idle: dict[tuple[str, Span], list[str]] = defaultdict(list)
+        for draft in (draft for draft in self.drafts if draft.agent.optimises):
+            agent, var = draft.agent, draft.agent.objective
+            if not agent.variables:
+                idle["has no variable to decide", draft.span].append(agent.name)
+            elif any(own is var for own in agent.variables) and id(var) not in self.shareable:
+                is_held = any(id(var) in self.inventory.uses[id(row)] for row in agent.rows)
+                if not is_held and not (var.has_lb() if agent.sign > 0 else var.has_ub()):
+                    fault = "is unbounded, since none of its rows holds its objective; list the row that defines that"
+                    idle[fault, draft.span].append(agent.name)
+        for (fault, span), names in idle.items():
+            self.binding.warn(f"the agent {listed(names)} {fault}", span)
 
     def _require_ownable(self, row: Any, agent: Agent, owners: list[Agent]) -> None:
         span = span_of(agent.origin)

@@ -15,7 +15,7 @@ from emp.errors import EmpError, Span
 from emp.language.statements import Listing, Name, Number, Star
 from reformulations.equilibrium.specs import Agent, Pairing
 from reformulations.errors import Refusal
-from reformulations.expressions.evaluation import leaves
+from reformulations.expressions.evaluation import arguments_of, leaves
 from reformulations.functions import function_of, may_be_swapped, swap_warning
 
 _FUNCTIONS = (Expression, Constraint, Objective)
@@ -148,7 +148,7 @@ def _pair(agent: Agent, functions: Selection | Number, variables: Selection, bin
         if var.fixed:
             continue
         try:
-            function = function_of(source) if are_rows else source
+            function = function_of(source) if are_rows else next(iter(arguments_of(source)))
         except Refusal as refusal:
             raise EmpError(refusal.reason, name.span, refusal.fix) from None
         agent.pairings.append(Pairing(var, -function if name.negated else function, source))

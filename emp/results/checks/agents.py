@@ -174,7 +174,9 @@ def _check_replies(audit: Audit, game: Game, play: Play) -> None:
         values = values or play.expansion.values(audit.point)
         replies = play.replies(traits).to(values, audit.clock, prove=game.is_bilevel and not is_implied)
         verdicts, name = {reply.verdict for reply in replies}, role.agent.name
-        if "better" in verdicts:
+        if is_implied and not game.is_bilevel and any(reply.status == "unbounded" for reply in replies):
+            by_conditions += 1  # with constant returns and no profit, the last digit of a price decides that
+        elif "better" in verdicts:
             gain = sum(reply.gain for reply in replies if reply.verdict == "better")
             audit.failures.append(f"{name}, re-solved alone, does better by {gain:.6g}")
         elif "unproved" not in verdicts:

@@ -20,6 +20,7 @@ from emp.solvers.complementarity.system import System
 from reformulations.stochastic.tree import Floats
 
 _MOST_STEPS = 200
+_MOST_RESCALINGS = 15
 _PATIENCE = 12  # steps in which the residual has to halve
 _STALLED = 1e4  # how much looser the test may be once no step helps
 
@@ -61,12 +62,13 @@ def _iterate(system: System, x: Floats, scales: Floats) -> _Iterate:
 
 
 def newton(system: System, start: Floats, clock: Clock, scaled: bool = True) -> Attempt:
-    """With `scaled`, each function is measured against its slopes at the start."""
+    """With `scaled`, each function is measured against its slopes, anew when they have changed tenfold."""
     with np.errstate(all="ignore"):
         jacobian = system.jacobian(start)
         scales = jacobian.row_scales() if scaled else np.ones(system.size)
         best = here = _iterate(system, start, scales)
         recent, marked, idle, damping = deque([here.norm], maxlen=5), here.norm, 0, 1e-6
+        rescalings = 0
         for _ in range(_MOST_STEPS):
             if (found := finished(system, here.x, here.value, jacobian)) is not None:
                 return Attempt(_sharpened(system, found, jacobian, scales), True)
@@ -77,6 +79,10 @@ def newton(system: System, start: Floats, clock: Clock, scaled: bool = True) -> 
                 break
             here, damping = step
             jacobian = system.jacobian(here.x)
+            if scaled and np.abs(np.log10(jacobian.row_scales() / scales)).max() > 1 and rescalings < _MOST_RESCALINGS:
+                scales, rescalings = jacobian.row_scales(), rescalings + 1
+                best = here = _iterate(system, here.x, scales)
+                recent, marked = deque(maxlen=5), np.inf
             recent.append(here.norm)
             best = min(here, best, key=lambda iterate: iterate.norm)
             marked, idle = (here.norm, 0) if here.norm < marked / 2 else (marked, idle + 1)

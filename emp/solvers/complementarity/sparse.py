@@ -10,6 +10,7 @@ import numpy as np
 from reformulations.stochastic.tree import Floats, Indices
 
 MOST_DENSE = 300
+_MUCH_FILL = 20.0
 
 
 @dataclass(eq=False)
@@ -18,6 +19,7 @@ class Sparse:
     rows: Indices
     columns: Indices
     entries: Floats
+    fills: dict[str, float]  # how much each ordering filled in when it was last used; shared by one problem's matrices
 
     def times(self, vector: Floats) -> Floats:
         return self._by_row(self.entries * vector[self.columns])
@@ -41,7 +43,8 @@ class Sparse:
     def plus_diagonal(self, diagonal: Floats) -> Sparse:
         places = np.arange(self.size)
         parts = zip((self.rows, self.columns, self.entries), (places, places, diagonal), strict=True)
-        return Sparse(self.size, *(np.concatenate(pair) for pair in parts))
+        rows, columns, entries = (np.concatenate(pair) for pair in parts)
+        return Sparse(self.size, rows, columns, entries, self.fills)
 
     def solver(self) -> Callable[[Floats], Floats]:
         """What solves A x = b. Where A is singular, it gives NaN."""
@@ -53,17 +56,25 @@ class Sparse:
 
         kept = self.entries != 0
         matrix = csc_array((self.entries[kept], (self.rows[kept], self.columns[kept])), shape=(self.size, self.size))
+        ordering = self._ordering()
         try:
-            solve: Callable[[Floats], Floats] = splu(matrix, diag_pivot_thresh=0.01).solve
+            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.01)
         except RuntimeError:
             return lambda right: np.full(len(right), np.nan)
+        self.fills[ordering] = factors.nnz / matrix.nnz
+        solve: Callable[[Floats], Floats] = factors.solve
         return solve
+
+    def _ordering(self) -> str:
+        """Minimum degree takes longer to find, but on networks and transport it can fill in thirty times less."""
+        first, second = "COLAMD", "MMD_AT_PLUS_A"
+        return second if self.fills.get(first, 0.0) > self.fills.get(second, _MUCH_FILL) else first
 
     def least_squares(self, right: Floats, damping: float) -> Floats:
         """Minimise |A x - b|^2 + damping^2 |x|^2, without forming A'A, which one long row would make dense."""
         size = self.size
         rows, columns = self.rows, size + self.columns
-        both = Sparse(2 * size, np.r_[rows, columns], np.r_[columns, rows], np.tile(self.entries, 2))
+        both = Sparse(2 * size, np.r_[rows, columns], np.r_[columns, rows], np.tile(self.entries, 2), self.fills)
         solve = both.plus_diagonal(np.repeat([damping, -damping], size)).solver()
         return solve(np.r_[right, np.zeros(size)])[size:]
 

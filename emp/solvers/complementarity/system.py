@@ -34,6 +34,7 @@ class System:
         if kind.external:
             reason = f"the external function '{kind.external}' has no derivatives that can be used here"
             raise EmpError(reason, hint="write it with Pyomo's own functions")
+        self._fills: dict[str, float] = {}
         self.has_kinks = bool(kind.kink)
         self._smooth = None if self.has_kinks else Smooth(self.program)
 
@@ -51,7 +52,7 @@ class System:
             nearby = np.nan_to_num(piece.tape.jacobian(self.inside(x, 1e-12)), posinf=1e12, neginf=-1e12)
             entries = np.where(np.isfinite(entries), entries, nearby)
         kept = piece.rows < self.size if self.has_kinks else slice(None)
-        return Sparse(self.size, piece.rows[kept], piece.columns[kept], entries[kept])
+        return Sparse(self.size, piece.rows[kept], piece.columns[kept], entries[kept], self._fills)
 
     def inside(self, x: Floats, margin: float) -> Floats:
         x = np.clip(x, self.lower, self.upper)

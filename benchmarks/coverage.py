@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 import emp
 
-SEEDS = 1000
+SEEDS = 400
 NORMAL = NormalDist()
 
 

@@ -26,7 +26,7 @@ from emp.results.result import Result
 from emp.solvers.clock import Clock
 from emp.solving import Answer, solve_problem
 from emp.studies.candidate import Candidate
-from emp.studies.scenario_optima import Optimum
+from emp.studies.scenario_optima import Optimum, for_any_method
 from reformulations.errors import count_text
 from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS
 
@@ -145,8 +145,5 @@ def _bound(replication: int, study: _Replications, clock: Clock) -> Optimum:
 
 
 def _trial(replication: int, study: _Replications, clock: Clock) -> Optimum:
-    options = study.options
-    if options.method in ("sddp", "ph"):  # the user's settings are then for that method
-        options = replace(options, options={})
     with refusals_as_errors():
-        return study.candidate.value(replication, replace(options, method="auto"), clock)
+        return study.candidate.value(replication, for_any_method(study.options), clock)

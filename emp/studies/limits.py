@@ -22,6 +22,7 @@ from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES, Outcome
 from emp.solving import Answer, solve_problem
 from emp.studies.decisions import decision_variables
+from emp.studies.scenario_optima import for_any_method
 from emp.studies.spanning import result_ids
 from reformulations.core import Core
 from reformulations.stochastic.chance import ChanceConstraint, add_chance_constraints
@@ -55,7 +56,7 @@ def nearest_answer(problem: Problem, options: Options, clock: Clock) -> Answer |
     ids = {id(var) for var in outcomes}
     rows = [row for row in problem.inventory.constraints if not _is_limit(row, problem, ids)]
     lifted = replace(problem, inventory=replace(problem.inventory, constraints=rows))
-    options = replace(options, method="auto")
+    options = for_any_method(options)
     with _freed(outcomes):
         if specs := problem.specs.get(CHANCE):
             reach = solve_problem(_least_shortfall(lifted), options, clock)

@@ -23,7 +23,7 @@ from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES
 from emp.solving import Answer, solve_problem
 from emp.studies.decisions import decision_variables
-from emp.studies.scenario_optima import Optimum, optimum_given_decisions, optimum_with_hindsight
+from emp.studies.scenario_optima import Optimum, for_any_method, optimum_given_decisions, optimum_with_hindsight
 from emp.studies.spanning import result_ids, summaries_of, without_summaries
 from reformulations.errors import Refusal
 from reformulations.stochastic.derived_trees import mean_value_tree
@@ -44,7 +44,7 @@ def add_measures(result: Result, answer: Answer, options: Options, clock: Clock)
 class _Study:
     def __init__(self, answer: Answer, options: Options, clock: Clock) -> None:
         self.answer, self.problem, self.clock = answer, answer.problem, clock
-        self.options = replace(options, method="auto", progress=None, scheduler=None, verbose=False)
+        self.options = replace(for_any_method(options), progress=None, scheduler=None, verbose=False)
         self.progress = options.progress or (lambda text: None)
         self.values: dict[str, float | None] = dict.fromkeys(("rp", "ws", "ev", "eev", "evpi", "vss"))
         self.local: list[str] = []

@@ -50,6 +50,16 @@ class _Hindsight(Stages):
         return 1 if id(component) in self.given else self.count
 
 
+def for_any_method(options: Options) -> Options:
+    """For a derived problem, which the method asked for may not suit. That method's own settings go with it."""
+    from emp.solvers.hedging import settings as hedging
+    from emp.solvers.sddp import settings as sddp
+
+    own = hedging.KEYS if options.method == "ph" else sddp.KEYS if options.solver in (None, "highs") else ()
+    kept = {key: value for key, value in options.options.items() if key not in own}
+    return replace(options, method="auto", options=kept)
+
+
 def whole_optimum(problem: Problem, options: Options, clock: Clock) -> Optimum:
     answer = solve_problem(problem, options, clock)
     return Optimum(answer.status, answer.objective if answer.status in SUCCESSES else None)

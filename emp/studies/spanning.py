@@ -88,7 +88,11 @@ def recording_variables(problem: Problem, candidates: dict[int, Any], results: s
         for key in uses[id(row)].keys() & candidates.keys():
             holders.setdefault(key, []).append(row)
     measured = leaves(*(measure.subject for measure in problem.specs_of(Measure) if measure.subject is not None))
-    passive = {key for key, rows in holders.items() if key not in measured and max(map(problem.stages, rows)) == 1}
+    passive = {
+        key
+        for key, rows in holders.items()
+        if key not in measured and all(problem.stages(row) == 1 and id(row) not in problem.taken for row in rows)
+    }
     records: list[int] = []
     outcomes, equalities = set(results), [row for row in problem.hard_rows if row.equality]
     while reached := [row for row in equalities if not outcomes.isdisjoint(uses[id(row)])]:
@@ -99,10 +103,25 @@ def recording_variables(problem: Problem, candidates: dict[int, Any], results: s
             if len(defined := alone or [key for key in unknown if key in passive]) == 1:
                 records += defined
                 outcomes.update(defined)
-    # An objective variable that is alone in stage 1 is the decision itself.
-    for row in holders.get(id(objective), []):
-        if not outcomes.isdisjoint(uses[id(row)].keys() - {id(objective)}) or (
-            problem.stages(row) > 1 and len(candidates) > 1
-        ):
-            records.append(id(objective))
+    if id(objective) in holders and _is_worst_case(id(objective), holders[id(objective)], problem, outcomes):
+        records.append(id(objective))
     return list(dict.fromkeys(records))
+
+
+def _is_worst_case(key: int, rows: list[Any], problem: Problem, outcomes: set[int]) -> bool:
+    """Whether hard rows only hold the objective variable up, to results or to what other decisions cost."""
+    if any(id(row) in problem.taken for row in rows):
+        return False
+    for row in rows:
+        used = problem.inventory.uses[id(row)].items()
+        others = {other for other, leaf in used if other != key and leaf.is_variable_type() and not leaf.fixed}
+        if others & outcomes or (others and problem.stages(row) > 1 and _has_other_decisions(key, problem)):
+            return True
+    return False
+
+
+def _has_other_decisions(key: int, problem: Problem) -> bool:
+    """An objective variable that is alone in stage 1 is the decision itself."""
+    first = {other for other, var in problem.inventory.variables.items() if problem.stages(var) == 1 and not var.fixed}
+    first = (first | problem.inventory.booleans.keys()) - {key}
+    return any(not first.isdisjoint(used) for used in problem.inventory.uses.values())

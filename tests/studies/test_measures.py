@@ -129,6 +129,34 @@ def test_a_worst_case_objective_variable_is_not_held():
     assert "does not hold 'worst'" in warned
 
 
+@pytest.mark.parametrize(("statement", "eev"), [("adjustequ covered maxz 3", 2.5 + 3 * 0.2 * 4.5), ("", None)])
+def test_an_objective_variable_that_is_a_decision_is_held(statement, eev):
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(initialize=1, mutable=True)
+    m.stock, m.other = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 1))
+    m.apart = pyo.Constraint(expr=m.other <= m.stock)
+    m.covered = pyo.Constraint(expr=m.stock >= m.need)
+    m.cost = pyo.Objective(expr=m.stock)
+    measures, warned = measured(m, f"randvar need discrete .5 1 .3 2 .2 7  stage 1 stock  {statement}")
+    assert measures["eev"] == (eev and close(eev)) and "does not hold" not in warned
+
+
+@pytest.mark.parametrize("method", ["sddp", "ph"])
+def test_a_methods_own_settings_do_not_reach_the_studies(method):
+    text, settings = NEWSVENDOR_INFO + "sample 10", {"method": method, "options": {"iterations": 20}}
+    result, plain = (
+        solve(newsvendor(), text, measures=True, confidence=2, **settings),
+        solve(newsvendor(), text, measures=True),
+    )
+    assert result.confidence is not None
+    assert all(result.measures[key] == close(plain.measures[key]) for key in ("ws", "ev", "eev"))
+
+
+def test_an_equilibrium_has_no_measures():
+    measures, warned = measured(newsvendor(), NEWSVENDOR_INFO + "equilibrium max profit order sales in_stock wanted")
+    assert measures["evpi"] is measures["vss"] is None and "null" in warned
+
+
 def bet(lower=0):
     m = pyo.ConcreteModel()
     m.gain = pyo.Param(initialize=1, mutable=True)

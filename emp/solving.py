@@ -13,6 +13,7 @@ from emp.rewriting import rewrite
 from emp.solvers.choice import choose
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import SUCCESSES, Outcome, within_gap
+from emp.solvers.plan import Plan
 from reformulations.core import Core, Formulation
 from reformulations.disjunctive.implication import TRUSTED_M
 
@@ -100,10 +101,20 @@ def _is_loose(answer: Answer) -> bool:
     return answer.status == "unbounded" or bool(answer.outcome.point and answer.outcome.point.was_loose)
 
 
+def planned(problem: Problem, options: Options, formulation: Formulation | None = None) -> tuple[Core, Plan]:
+    """The rewritten core, and how it is to be solved."""
+    core = rewrite(problem, formulation)
+    plan = choose(problem, core, options)
+    if plan.solver == "scip" and core.largest_m > TRUSTED_M:
+        # With such an M it has been seen to cut off the optimum, which no check would notice. And it takes SOS1.
+        core = rewrite(problem, replace(core.formulation, small_m_only=True))
+        plan = choose(problem, core, options)
+    return core, plan
+
+
 def _attempt(problem: Problem, options: Options, clock: Clock, formulation: Formulation, tight: bool) -> Answer:
     with clock.phase("rewrite"):
-        core = rewrite(problem, formulation)
-        plan = choose(problem, core, options)
+        core, plan = planned(problem, options, formulation)
     with clock.catching_interrupts():
         outcome = plan.run(clock, tight)
     answer = Answer(problem, core, outcome)
@@ -118,10 +129,10 @@ def _attempt(problem: Problem, options: Options, clock: Clock, formulation: Form
 
 def _doubt(answer: Answer, options: Options) -> str:
     outcome, audit, core = answer.outcome, answer.audit, answer.core
-    if outcome.status == "unbounded" and core.is_relaxed and not core.formulation.exact_measures:
+    if outcome.status == "unbounded" and core.is_relaxed and (core.obstacle or not core.formulation.exact_measures):
         return "a relaxed form of the measures is unbounded"
-    if outcome.status == "infeasible" and core.largest_m > TRUSTED_M:
-        return f"'infeasible' cannot be trusted with an M of {core.largest_m:g}"
+    if outcome.status in ("infeasible", "unbounded") and core.largest_m > TRUSTED_M:
+        return f"'{outcome.status}' cannot be trusted with an M of {core.largest_m:g}"
     if audit is None:
         return ""
     if not audit.passed:

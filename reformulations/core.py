@@ -100,6 +100,7 @@ class Formulation:
     exact_measures: bool = False  # pin each risk measure from both sides
     indicators: bool = False  # SOS1 in place of every derived M and hull
     unchecked: bool = False  # the model leaves our hands, so use only forms that are exact as they stand
+    small_m_only: bool = False  # SOS1 in place of each M that is large for its row
 
 
 @dataclass(eq=False)

@@ -120,7 +120,7 @@ class _Drawing:
         self.stages = rng.choice([1, 2, 2, 2, 3, 3])
         self.is_nonlinear = self.often(0.12)
         self.typical = {}  # a value of each name, near which rows are cut so that most problems are feasible
-        self.data, self.unknowns, self.policies = [], [], 1
+        self.data, self.unknowns, self.fixed, self.policies = [], [], set(), 1
         for stage in range(2, self.stages + 1):
             self.add_outcomes(stage)
         for stage in [1, self.stages, *(rng.randint(1, self.stages) for _ in range(2))]:
@@ -182,6 +182,7 @@ class _Drawing:
         if style == "bounds" and self.data and self.often(0.2):
             decision.cap = rng.choice(self.data)
         self.mix.decisions.append(decision)
+        self.fixed |= {decision.name} if len(values) == 1 else set()
         self.mix.stage[decision.name] = 1 if style == "fixed" else stage
         self.typical[decision.name] = rng.choice(values)
         self.unknowns += [] if style == "boolean" else [decision.name]
@@ -214,6 +215,8 @@ class _Drawing:
         middle, kind = self.value(body) - self.value(shift), rng.choice(kinds)
         lower, upper = ([(middle + sign * rng.randint(*slack), ()), *shift] for sign in (-1, 1))
         scale = Fraction(rng.choice(scales))
+        if self.fixed.issuperset(name for _, names in body for name in names if name not in self.data):
+            scale = max(scale, 1)  # a tiny constant cannot be told from a rounding error
         if kind == "=":
             return Row([(middle, ()), *shift], body, [(middle, ()), *shift], True, scale)
         if kind == "~":
@@ -263,9 +266,9 @@ class _Drawing:
                 named = self.add_decision(rng.randint(1, self.stages), rng.choice(["binary", "boolean"]))
             selector = named or ("else" if 0 < k == count - 1 and method != "gdp" and self.often(0.6) else "*")
             holding = [self.row(scales=_CONDITIONAL_SCALES) for _ in range(rng.choice([1, 1, 2]))]
-            failing = [self.row()] if method != "gdp" and self.often(0.25) else []
+            failing = [self.row(scales=[1, Fraction(1, 8)])] if method != "gdp" and self.often(0.25) else []
             if terms and terms[0].holding and method != "gdp" and self.often(0.15):
-                failing = terms[0].holding[:1]
+                failing = [row for row in terms[0].holding[:1] if row.scale <= 1]
             terms.append(
                 Term(selector, bool(named) and self.often(0.3), [] if failing and self.often(0.3) else holding, failing)
             )

@@ -22,8 +22,8 @@ from reformulations.disjunctive.domains import always_defined
 from reformulations.errors import Remark
 from reformulations.expressions.affine import Affine, is_number
 from reformulations.expressions.evaluation import Expr
+from reformulations.magnitudes import TINY_ROW, largest_number
 from reformulations.ranges import Ceiling, Ranges
-from reformulations.stochastic.point import TINY_ROW
 
 INTEGRALITY_TOLERANCE = 1e-6  # the default of HiGHS and SCIP
 LARGEST_USABLE_M = 1e8  # relative to the row's own numbers; past it, a solver's arithmetic cannot be trusted
@@ -82,8 +82,7 @@ class Implications:
             self._by_ordered_set(selector, unbounded)
 
     def largest_number(self, form: Affine) -> float:
-        numbers = (form.constant, *form.coefficients.values(), *(factor for factor, _ in form.nonlinear))
-        return max(abs(end) for number in numbers for end in self.ranges.of_datum(number))
+        return largest_number(form, self.core.split, lambda datum: max(map(abs, self.ranges.of_datum(datum))))
 
     def rescaled(self, excess: Expr) -> tuple[Expr, Affine]:
         """The excess and its form, enlarged if it is in numbers so tiny that a solver could not tell when it fails."""
@@ -106,7 +105,7 @@ class Implications:
             return False
         if size > TRUSTED_M:
             size /= max(1.0, self.largest_number(self.core.split(excess)))
-        if size > LARGEST_USABLE_M:
+        if size > (TRUSTED_M if self.core.formulation.small_m_only else LARGEST_USABLE_M):
             return False
         if size > TRUSTED_M and self.core.formulation.unchecked:
             text = (

@@ -11,10 +11,10 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from reformulations.core import Column
 from reformulations.expressions.affine import Splitter
 from reformulations.expressions.evaluation import Evaluator, Expr, Values, constant_value, leaves
+from reformulations.magnitudes import TINY_ROW, largest_number
 from reformulations.stochastic.tree import Floats, ScenarioTree
 
 ROW_TOLERANCE = 1e-6  # a row holds if it is violated by no more than this, relative to its size
-TINY_ROW = 1e-2  # a conditional row whose numbers are all below this is solved and judged as if the largest were 1
 
 
 class Point:
@@ -111,11 +111,14 @@ class Point:
         violation = self.violation(lower, body, upper, stage)
         if not np.any((violation > 0) & (violation <= ROW_TOLERANCE)):
             return violation
-        form = Splitter(self.random)(body)
-        numbers = [side - form.constant for side in (lower, upper) if side is not None]
-        numbers += [*form.coefficients.values(), *(factor for factor, _ in form.nonlinear)]
-        unit = max(float(np.max(np.abs(self.evaluate(number, stage)))) for number in numbers)
-        is_tiny = 0 < unit < TINY_ROW and not form.is_constant
+        split = Splitter(self.random)
+
+        def size_of(datum: Expr) -> float:
+            return float(np.max(np.abs(self.evaluate(datum, stage))))
+
+        forms = [split(body - side) for side in (lower, upper) if side is not None]
+        unit = max(largest_number(form, split, size_of) for form in forms)
+        is_tiny = 0 < unit < TINY_ROW and not forms[0].is_constant
         return self.violation(lower, body, upper, stage, unit) if is_tiny else violation
 
     def _leaf_value(self, leaf: Expr, stage: int) -> Values:

@@ -173,3 +173,17 @@ def test_outcomes_within_the_solvers_tolerance_are_warned_of():
 
 def test_each_has_no_one_probability():
     assert "no one probability" in refusal(stock(), DEMAND + "chance each enough 0.5 missed")
+
+
+def test_a_floor_on_the_probability_is_refused_only_where_it_decides_the_answer():
+    m = stock()
+    m.missed.setlb(0.1)
+    m.r = pyo.Var()
+    m.spare = pyo.Expression(expr=m.x - m.d)
+    m.cost.expr += -0.1 * m.r  # pushed the wrong way, so that the exact forms are needed
+    result = solve(m, DEMAND + "chance enough 0.8 missed cvarup spare r 0.9")
+    assert (result.status, result.objective) == ("optimal", close(2.1))
+    m.missed.setlb(0.6)
+    m.free = pyo.Var()
+    m.cost.expr += m.free
+    assert "cannot make rows fail" in refusal(m, DEMAND + "chance enough 0.3 missed")

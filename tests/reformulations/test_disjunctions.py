@@ -181,3 +181,50 @@ def test_a_whole_number_that_must_differ_does_so_without_a_certificate(method):
     assert (optimum_on_highs(rewritten.model), rewritten.warnings) == (close(-9996), [])
     m.x.domain = pyo.Reals
     assert "larger eps" in emp.reformulate(m, emp.parse(f"disjunction {method} y not low")).warnings[0]
+
+
+def test_scip_gets_no_large_m():
+    """With an M of 1e7 here, it cut off the optimum and called -14.53 optimal."""
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.c, m.d = (pyo.Param(initialize=1, mutable=True) for _ in range(4))
+    m.x, m.y = pyo.Var(bounds=(-1e7, 1e7)), pyo.Var(within=pyo.Integers, bounds=(-2, -1))
+    m.flag, m.r, m.s, m.first = pyo.BooleanVar(), pyo.Var(bounds=(-5, None)), pyo.Var(), pyo.Var()
+    m.level = pyo.Constraint([-1, 0, 1, 2], rule=lambda m, k: m.x == k)
+    m.floor = pyo.Constraint(expr=2 * m.x + m.s >= -8)
+    m.cap = pyo.Constraint(expr=-1e4 * m.s - 1e4 * m.x - 1e4 * m.c * m.s >= 1e4)
+    m.define = pyo.Constraint(expr=m.first == -2 * m.x + m.d * m.x + m.a)
+    m.second = pyo.Expression(expr=2 * m.r + 3 * m.y + 3 * m.x - m.c * m.r + 2 * m.d)
+    m.gain = pyo.Objective(expr=(1 + m.b + m.c) * m.x + (1 + m.a - m.d) * m.y + 3 * m.r, sense=pyo.maximize)
+    text = """jrandvar a b 1/3 -1 3 2/3 2 -1  jrandvar c d 3/5 -1 -1 2/5 1 -2  stage 2 a b  stage 3 c d y first
+        disjunction bigM * level[-1] elseif * level[0] elseif * level[1] elseif * level[2]
+        disjunction bigM * floor cap elseif not flag not floor
+        ExpectedValue first r  ExpectedValue second s  cvarlo 3/5"""
+    assert solve(m, text, solver="scip").objective == close(103 / 15)
+
+
+def test_a_large_m_does_not_make_an_infeasible_problem_unbounded():
+    m = pyo.ConcreteModel()
+    m.x, m.loose = pyo.Var(bounds=(-1e7, 1e7)), pyo.Var()
+    m.level = pyo.Constraint([1, 2], rule=lambda m, k: m.x == k)
+    m.between = pyo.Constraint([1, 2], rule=lambda m, k: m.x == 1 + k / 3)
+    m.cost = pyo.Objective(expr=m.loose)
+    text = "default bigM disjunction * level[1] else level[2] disjunction * between[1] else between[2]"
+    assert solve(m, text).status == "infeasible"
+
+
+def test_an_eps_that_is_lost_in_a_large_row_is_warned_of():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 9)), pyo.Var(within=pyo.Binary)
+    m.low = pyo.Constraint(expr=1e5 * m.x <= 3e5)
+    m.cost = pyo.Objective(expr=m.x - 10 * m.y)
+    assert "give a larger eps" in solve(m, "disjunction y not low").warnings[0]
+    assert not solve(m, "disjunction chull 0.5 y not low").warnings
+
+
+def test_a_tiny_factor_inside_a_product_does_not_hide_a_violation():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 4))
+    m.area = pyo.Constraint(expr=1e-8 * m.x * m.y >= 4e-8)
+    m.long = pyo.Constraint(expr=m.x + m.y >= 7)
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    assert solve(m, "disjunction * area else long").objective == close(4, 1e-5)

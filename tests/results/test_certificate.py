@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from emp.solvers import highs
+from emp.solvers.outcome import Solution
 from tests.support import NEWSVENDOR_INFO, close, newsvendor, solve
 
 
@@ -44,3 +47,15 @@ def test_the_users_own_big_m_does_not_lean_on_the_integrality_tolerance():
     m.cost = pyo.Objective(expr=50 * m.open[1] + 3 * m.x[1] + 70 * m.open[2] + m.x[2])
     result = solve(m)
     assert (result.status, result.objective) == ("optimal", close(53))
+
+
+def test_a_repair_cannot_call_infeasible_what_has_a_checked_point(monkeypatch):
+    real, calls = highs.solve_matrices, []
+
+    def unreliable(*arguments):
+        calls.append(arguments)
+        return replace(real(*arguments), bound=-1000.0) if len(calls) == 1 else Solution("infeasible")
+
+    monkeypatch.setattr(highs, "solve_matrices", unreliable)
+    result = solve(newsvendor(), NEWSVENDOR_INFO, method="extensive")
+    assert (result.status, result.objective) == ("feasible", close(240))

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from emp.errors import listed, span_of
+from emp.errors import listed, span_of, warning_text
 from emp.results.certificate import TOLERANCE, Audit
 from reformulations.disjunctive.choice import Choice, Term
 from reformulations.stochastic.tree import Floats
+
+_ROUNDING = 1e-8
 
 
 def check_choices(audit: Audit, specs: Sequence[Choice]) -> None:
@@ -41,6 +43,12 @@ def _check(audit: Audit, choice: Choice, name: str) -> None:
     if len(choice.terms) > 1:
         audit.note(np.abs(on.sum(axis=0) - 1.0), f"the choice of one term in {name}")
     audit.note(np.where(on, violations, 0).max(axis=0), f"the selected term of {name}")
+    for term, selected in zip(choice.terms, on, strict=True):
+        for row in term.failing:
+            below, above, size = audit.sides(row, stage)
+            if (selected & (np.maximum(below, above) < _ROUNDING * size)).any():
+                text = f"'{audit.problem.name_of(row)}' fails only by a rounding error for its size; give a larger eps"
+                audit.outcome.warnings.append(warning_text(text, span_of(choice.origin)))
     report_choice(audit, name, [_label(audit, term) for term in choice.terms], on, stage)
 
 

@@ -110,6 +110,8 @@ def add_row(scip: Any, body: Any, lower: float, upper: float) -> None:
 def add_ordered_set(scip: Any, level: int, members: list[Any]) -> None:
     if len(members) > level:
         add = scip.addConsSOS1 if level == 1 else scip.addConsSOS2
+        if level == 2:  # SCIP fails if presolve has replaced a member by a sum of other variables
+            scip.setBoolParam("presolving/donotmultaggr", True)
         add(members, weights=list(range(1, len(members) + 1)))
 
 

@@ -139,22 +139,36 @@ class _Builder:
     def _nodes(
         self, scenarios: list[Outcome], values: Floats, core: Floats, stages: Indices, can_wait: Indices, count: int
     ) -> Indices:
-        """`nodes[stage - 1, scenario]`. A scenario shares its parent's nodes before its period; the core's are 0."""
+        """`nodes[stage - 1, scenario]`. A scenario shares its parent's nodes before its period; the core's are 0.
+
+        Where it has left its parent by then, or states no period, it joins any node that has its history: a node of
+        its own would tell the decisions there which scenario is to come.
+        """
         nodes = np.zeros((count, len(scenarios)), dtype=np.int64)
+        nodes[-1] = np.arange(1, len(scenarios) + 1)
+        if count == 2:
+            return nodes
+        of_stage = {stage: np.flatnonzero(stages == stage) for stage in range(2, count)}
+
+        def history(stage: int, above: int, row: Floats) -> tuple[int, int, bytes]:
+            return stage, int(above), (row[of_stage[stage]] + 0.0).tobytes()
+
+        known = {history(stage, 0, core): 0 for stage in of_stage}
         for k, scenario in enumerate(scenarios):
             stated = self.periods.stage(scenario.period)
-            branch = 2
-            if count > 2:
-                changed = (values[k] != (core if scenario.parent is None else values[scenario.parent])) & (stages > 1)
-                if stated is not None and stated <= stages[changed & ~can_wait].min(initial=count):
-                    branch = max(stated, 2)
-                else:
-                    branch = int(stages[changed].min(initial=count))
-                    if scenario.period:
-                        self._warn_of_period(scenario.period, branch, scenario.line)
+            if k == 0 and stated == 1:  # the tree's trunk, which is the core as far as they agree
+                stated = None
+            changed = (values[k] != (core if scenario.parent is None else values[scenario.parent])) & (stages > 1)
+            branch = max(stated or 0, 2)
+            if stated is None or stated > stages[changed & ~can_wait].min(initial=count):
+                branch = int(stages[changed].min(initial=count))
+                if scenario.period and self.periods.stage(scenario.period) != 1:
+                    self._warn_of_period(scenario.period, branch, scenario.line)
             if scenario.parent is not None:
-                nodes[:, k] = nodes[:, scenario.parent]
-            nodes[branch - 1 :, k] = k + 1
+                nodes[: branch - 1, k] = nodes[: branch - 1, scenario.parent]
+            for stage in range(branch, count):
+                alike = known.setdefault(history(stage, nodes[stage - 2, k], values[k]), k + 1)
+                nodes[stage - 1, k] = alike if stated is None or stage < stated else k + 1
         return nodes
 
     def _table(self, outcomes: list[Outcome]) -> tuple[list[Entry], Floats]:

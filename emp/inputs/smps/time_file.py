@@ -6,6 +6,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from emp.binding.stages import MAX_STAGES
 from emp.errors import EmpError, Span, listed
 from emp.inputs.smps.core_file import CoreFile
 from emp.inputs.smps.lines import Directory, Findings, Misread, Section, sections_of
@@ -34,6 +35,8 @@ def read_periods(path: Path, core: CoreFile, findings: Findings) -> Periods:
     if not any(section.lines for section in listing):
         hint = "under PERIODS, give each one's first column, first row and name"
         raise EmpError(f"the time file '{path}' has no periods", sections[0].header.span() if sections else None, hint)
+    if len(lines := [line for section in listing for line in section.lines]) > MAX_STAGES:
+        raise EmpError(f"there are {len(lines):,} periods, and the limit is {MAX_STAGES:,}", lines[MAX_STAGES].span())
     periods = Periods()
     if any(section.lines for section in sections if section not in listing):
         _read_explicit(sections, core, periods, findings)
@@ -57,7 +60,7 @@ def _read_implicit(sections: list[Section], core: CoreFile, periods: Periods, fi
     rows: list[int] = []
 
     def parse(fields: list[str]) -> tuple[int, int, str]:
-        if len(fields) != 3:
+        if len(fields) not in (2, 3):
             raise Misread("a line of PERIODS has the period's first column, its first row and its name")
         column, row = core.columns[fields[0]], core.rows[fields[1]]
         if row == core.objective and not rows:
@@ -66,7 +69,7 @@ def _read_implicit(sections: list[Section], core: CoreFile, periods: Periods, fi
             if starts and place < starts[-1]:
                 reason = f"the {what} '{name}' comes before the start of the period above"
                 raise Misread(reason, name, f"list the periods, and the core's {what}s, in order of time")
-        return column, row, _new_name(fields[2], periods)
+        return column, row, _new_name(fields[2] if fields[2:] else f"period {len(rows) + 1}", periods)
 
     for line, (column, row, name) in findings.parsed((line for s in sections for line in s.lines), parse):
         columns.append(column)

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from emp.binding.agents.game import AGENT_KEYWORDS
 from emp.errors import EmpError, listed, remark_texts, warning_text
 from emp.inputs.smps.layout import layout_of
 from emp.inputs.smps.outcomes import take_outcomes
@@ -72,7 +73,9 @@ def _targets(prefix: str | os.PathLike[str], model: Any) -> list[Path]:
 
 def _recourse_core(problem: Problem) -> Core:
     if problem.has_agents:
-        raise EmpError("SMPS holds one optimisation problem, and this one has agents", hint=_INSTEAD)
+        keyword = next(statement.span for statement in problem.statements if statement.keyword in AGENT_KEYWORDS)
+        reason = f"SMPS holds one optimisation problem, and '{keyword.text}' makes this one a problem of agents"
+        raise EmpError(reason, keyword, _INSTEAD)
     core = rewrite(problem, Formulation(unchecked=True))
     if (nonlinear := next(core.nonlinear_parts(), None)) is not None:
         what = nonlinear if nonlinear == "the objective" else f"'{nonlinear}'"

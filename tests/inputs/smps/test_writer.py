@@ -197,3 +197,10 @@ def test_the_command_line(run_emp, tmp_path):
     assert written == ["farm.cor", "farm.tim", "farm.sto"]
     result = emp.solve(emp.read_smps(*(tmp_path / name for name in written)))
     assert (result.objective, result.values["acres[wheat]"]) == (close(108390), close(170))
+
+
+@pytest.mark.parametrize("text", ["equilibrium max profit order sales in_stock wanted", "bilevel max sales wanted"])
+def test_agents_are_refused_by_name(tmp_path, text):
+    with pytest.raises(emp.EmpError, match=f"3:1: .*'{text.split()[0]}' makes this one a problem of agents"):
+        emp.write_smps(newsvendor(), emp.parse(NEWSVENDOR_INFO + text), tmp_path / "p")
+    assert not list(tmp_path.iterdir())

@@ -90,7 +90,10 @@ def annotations_of(info: Any, model_file: Path | None = None) -> Annotations:
     if not isinstance(info, str | os.PathLike):
         raise EmpError(f"the annotations must be a path or the result of emp.parse, not {type(info).__name__}")
     if isinstance(info, str) and (
-        not info or "\n" in info or (" " in info and not os.path.exists(info) and not info.endswith(".info"))
+        not info
+        or "\n" in info
+        or "://" in info
+        or (" " in info and not os.path.exists(info) and not info.endswith(".info"))
     ):
         raise EmpError(f"there is no file {masked(info)[:60]!r}", hint="for annotations as text, pass emp.parse(text)")
     return parse_file(Path(info))

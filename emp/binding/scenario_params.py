@@ -14,6 +14,7 @@ from emp.binding.names import SETS, Key, Selection, as_key, index_sets
 from emp.errors import EmpError
 from emp.inputs.tables.table import Table
 from emp.language.statements import Listing, Name
+from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS
 
 
 def table_in_model(opening: Listing, lines: Sequence[Listing], binding: Binding) -> Table | None:
@@ -22,6 +23,8 @@ def table_in_model(opening: Listing, lines: Sequence[Listing], binding: Binding)
     members = binding.select(name, *SETS, role="what follows 'scenarioset'").only()
     if not members.isfinite() or not len(members):
         raise EmpError(f"the Set '{name}' is {'empty' if members.isfinite() else 'not finite'}", name.span)
+    if len(members) > MAX_LISTED_SCENARIOS:
+        raise EmpError(f"'{name}' has {len(members):,} scenarios, and the limit is {MAX_LISTED_SCENARIOS:,}", name.span)
     labels = list(members) if members.isordered() else list(members.sorted_data())
     scenarios = [as_key(label) for label in labels]
     pairs = [

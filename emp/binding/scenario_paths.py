@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,11 +28,12 @@ class Draft:
         self.blank = _fill_from_above(table)
         count = len(table.values)
         probability = np.full(count, 1 / count) if table.probability is None else self._probability(span)
-        self.paths = Paths(table.elements, table.values, probability, table.labels, origin=span)
+        labels: Any = np.arange(1, count + 1) if table.labels is None else table.labels
+        self.paths = Paths(table.elements, table.values, probability, labels, origin=span)
         self.possible: Indices | slice = slice(None)
         if not probability.all():
             self.possible = kept = np.flatnonzero(probability)
-            labels = kept.tolist() if table.labels is None else [table.labels[row] for row in kept]
+            labels = labels[kept] if isinstance(labels, np.ndarray) else [labels[row] for row in kept]
             self.paths = Paths(table.elements, table.values[kept], probability[kept], labels, origin=span)
 
     def _probability(self, span: Span) -> Floats:

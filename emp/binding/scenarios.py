@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from emp.binding.scenario_paths import Draft
 from emp.binding.shapes import DeclaredTree, TreeShape
 from emp.binding.stages import MAX_STAGES, bind_stage
 from emp.errors import EmpError, Span, suggestion
-from emp.inputs.model_file import users_code
+from emp.inputs.model_file import as_in_its_file, users_code
 from emp.inputs.tables.table import Table
 from emp.language.statements import Listing, Name, Number, Scenarios, Shape, Staging, Statement, Word
 from reformulations.stochastic.tree import Paths
@@ -134,6 +135,9 @@ def _stored_table(source: Word, part: Word | None, binding: Binding) -> Table:
     span, names = source.span, ColumnNames(binding, source.span)
     unmasked = span.source.unmasked
     address = unmasked[span.start + 1 : span.end - 1] if unmasked else source.text
+    if address != source.text and "://" not in address and not os.path.exists(binding.folder / address):
+        hint = 'write a database like "postgresql://user:password@host/name" "table"'
+        raise EmpError(f"'{source.text}' is neither a file nor a database URL", hint=hint)
     return table_of(stored_grid(address, part.text if part else None, binding.folder, names.knows), names)
 
 
@@ -173,6 +177,8 @@ class _Generator:
     def __init__(self, function: Any, group: _Group, ahead: Sequence[Statement], binding: Binding) -> None:
         self.function, self.group, self.name = function, group, group.span.text
         self.names = ColumnNames(binding, group.span)
+        passed = any(function is table for table in binding.options.tables.values())
+        self.namespace = {} if passed else binding.namespace
         self.tree = group.tree if group.tree is not None and group.tree.has_size else None
         trial = Binding(binding.model, binding.options)  # its errors are found again by the binders proper
         bind_sampling([statement for statement in ahead if statement.keyword == "setseed"], trial)
@@ -192,7 +198,7 @@ class _Generator:
         shape: TreeShape | None = None if self.tree is None else self.tree.shape(stages)
         rng = np.random.default_rng([self.seed, _GENERATOR_STREAM, self.group.number])
         try:
-            with users_code(self.name):
+            with users_code(self.name), as_in_its_file(self.namespace):
                 frame = self.function(shape, rng)
         except EmpError as error:
             if shape is None and "'NoneType'" in str(error):

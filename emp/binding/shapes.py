@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emp.binding.context import whole_number
+from emp.binding.stages import MAX_STAGES
 from emp.errors import EmpError
 from emp.language.statements import Shape
 from reformulations.errors import count_text
@@ -44,6 +45,8 @@ class DeclaredTree:
             reason = f"'{self.form}' cannot be followed by {count} {'number' if count == 1 else 'numbers'}"
             raise EmpError(reason, self.span, f"write it like: {usage}")
         self.numbers = [whole_number(number, f"each number of '{self.form}'", 1) for number in statement.numbers]
+        if (last := self.stages or (max(self.numbers) if self.form == "tlist" else 0)) > MAX_STAGES:
+            raise EmpError(f"this tree has {count_text(last)} stages, and the limit is {MAX_STAGES:,}", self.span)
         self.parting = self._of_list() if self.form == "tlist" else self._of_bundles() if self.form == "bundles" else []
 
     @property
@@ -99,8 +102,9 @@ class DeclaredTree:
         if rows is not None and rows != count:
             hint = "change the 'tree' statement, or leave it out to take the shape from the data"
             raise EmpError(f"{size}, but {table} has {rows:,}", self.span, hint)
-        if count > MAX_LISTED_SCENARIOS or count * stages > MAX_LISTED_VALUES:
-            raise EmpError(f"{size}, which is too many to list", self.span, "use fewer branches")
+        if count > (limit := min(MAX_LISTED_SCENARIOS, MAX_LISTED_VALUES // stages)):
+            hint = "use fewer branches; or give independent stages as 'randvar' lines, with 'sample' or --method sddp"
+            raise EmpError(f"{size}, and the limit is {limit:,}", self.span, hint)
         if self.parting:
             node = np.cumsum(np.array(self.parting) <= np.arange(1, stages + 1)[:, None], axis=1) - 1
         else:

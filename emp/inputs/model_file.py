@@ -9,9 +9,9 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -25,6 +25,7 @@ from emp.inputs.text import read_bytes
 
 BUILDERS = ("build_model", "create_model", "pyomo_create_model")
 _MODULE_NAME = "_emp_model"
+_SCRIPT = "__emp_script__"
 _NOT_PYTHON = {
     ".info": "give the model first, then the annotations",
     ".dat": "give the model first, and its data with --data",
@@ -44,6 +45,22 @@ class LoadedModel:
     was_abstract: bool = False
 
 
+@dataclass(eq=False)
+class _Script:
+    """A model file's surroundings as it left them."""
+
+    path: Path
+    module: ModuleType
+    folder: Path
+    standing_in: Path
+    neighbours: dict[str, ModuleType] = field(default_factory=dict)
+
+
+def as_in_its_file(namespace: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """For calling a function of a model file later: it finds the neighbours and the folder that the file had."""
+    return _as_a_script(namespace[_SCRIPT]) if _SCRIPT in namespace else nullcontext()
+
+
 def load_model(path: Path, data: Any, construction: Construction) -> LoadedModel:
     code = read_bytes(path)
     if path.suffix.lower() in _NOT_PYTHON:
@@ -54,9 +71,11 @@ def load_model(path: Path, data: Any, construction: Construction) -> LoadedModel
 
     module, start = ModuleType(_MODULE_NAME), Path.cwd()
     module.__file__ = str(path.absolute())
-    with _as_a_script(path, module), construction.watching(), users_code(str(path), construction):
+    script = vars(module)[_SCRIPT] = _Script(path, module, path.resolve().parent, start)
+    with _as_a_script(script), construction.watching(), users_code(str(path), construction):
         exec(compile(code, str(path), "exec", dont_inherit=True), module.__dict__)
         found = _find_model(module.__dict__, path)
+        script.standing_in = Path.cwd()
         os.chdir(start)  # the path of the data is relative to where the user stood
         model = instance_of(found, data)
     return LoadedModel(model, module.__dict__, model is not found)
@@ -93,17 +112,18 @@ def _built_by(builder: Any, name: str, path: Path) -> Any:
 
 
 @contextmanager
-def _as_a_script(path: Path, module: ModuleType) -> Iterator[None]:
+def _as_a_script(script: _Script) -> Iterator[None]:
     """Let the file import its neighbours, afresh each time, and leave no trace of them or of bytecode."""
-    folder, start = path.resolve().parent, Path.cwd()
+    folder, start = script.folder, Path.cwd()
     before, arguments, bytecode = dict(sys.modules), sys.argv, sys.dont_write_bytecode
     sys.path.insert(0, str(folder))
     sys.path_importer_cache.pop(str(folder), None)
     # A neighbour that was imported earlier would hand over a model built without our changes, or an older one.
     hidden = {name: sys.modules.pop(name) for name, loaded in before.items() if _is_neighbour(name, loaded, folder)}
-    sys.modules[_MODULE_NAME] = module
-    sys.argv, sys.dont_write_bytecode = [str(path)], True
+    sys.modules.update({**script.neighbours, _MODULE_NAME: script.module})
+    sys.argv, sys.dont_write_bytecode = [str(script.path)], True
     try:
+        os.chdir(script.standing_in)
         yield
     finally:
         sys.argv, sys.dont_write_bytecode = arguments, bytecode
@@ -112,7 +132,7 @@ def _as_a_script(path: Path, module: ModuleType) -> Iterator[None]:
             sys.path.remove(str(folder))
         for name, loaded in list(sys.modules.items()):
             if name == _MODULE_NAME or (loaded is not before.get(name) and _is_neighbour(name, loaded, folder)):
-                del sys.modules[name]
+                script.neighbours[name] = sys.modules.pop(name)
         sys.modules.update(hidden)
 
 

@@ -61,6 +61,8 @@ def decode(data: bytes, name: str) -> str:
     A wrong guess of code page cannot pass silently: it only changes accented letters, and a label that has one then
     matches nothing in the model.
     """
+    if data.startswith((b"\x1f\x8b", b"BZh91AY", b"PK\x03\x04", b"\xfd7zXZ")):
+        raise EmpError(f"'{name}' is compressed, and not a text file", hint="unpack it, or save it as plain text")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     head = data[:2000]
     if encoding is None and head.count(0) * 4 > len(head):

@@ -185,7 +185,8 @@ class ScenarioTree:
     def labels(self) -> Sequence[Any] | None:
         """The user's names for the scenarios, where one table gives them all."""
         branching = [factor for factor in self.factors if factor.size(self.stages) > 1]
-        return branching[0].labels if len(branching) == 1 else None
+        naming = branching or [factor for factor in self.factors if factor.labels is not None]
+        return naming[0].labels if len(naming) == 1 else None
 
     def stage_of(self, element: int) -> int:
         return self._place[element][1]

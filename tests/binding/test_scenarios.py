@@ -1,5 +1,7 @@
 """Trees from tables, checked against one model for each scenario, tied together by hand."""
 
+import os
+import sys
 from itertools import combinations, product
 
 import numpy as np
@@ -206,6 +208,70 @@ def test_a_result_keeps_the_labels_and_its_own_copy_of_the_data():
     frame.iloc[0, 1] = 99
     shown = result.frame("need[3]", by="scenario")
     assert shown[["scenario", "value"]].values.tolist() == [["a", 3], ["b", 11], ["c", 8], ["d", 20]]
+
+
+@pytest.mark.parametrize("saved", [None, {"index": False}, {"index": True}])
+def test_a_scenario_has_its_rows_number_everywhere(tmp_path, saved):
+    def solved(last, odds):
+        frame = frame_of([*NEEDS[:3], [12, last]], odds)
+        if saved is None:
+            return solve(depot(), PLAIN, tables={"paths": frame})
+        frame.to_csv(tmp_path / "t.csv", **saved)
+        return solve(depot(), f'scenarios "{tmp_path / "t.csv"}" {STAGED}')
+
+    for odds, numbers in ((ODDS, [1, 2, 3, 4]), ([0.5, 0, 0.2, 0.3], [1, 3, 4]), ([0, 0, 0, 1], [4])):
+        assert solved(20, odds).frame("need[3]", by="scenario")["scenario"].tolist() == numbers
+        assert solved(900, odds).diagnosis["scenarios"] == ["need[3] = 900 (scenario 4)"]
+
+
+def test_errors_number_the_rows_as_results_do():
+    tables = {"paths": frame_of(NEEDS, [0, 0.5, 0.2, 0.3])}
+    assert "scenarios 2 and 3 share" in refusal(depot(), f"tree tlist 1 3 3 2 {PLAIN}", tables=tables)
+    assert "row 2 (index 1)" in refusal(depot(), PLAIN, tables={"paths": frame_of([[4, 3], [4, None]])})
+
+
+def test_a_generator_finds_its_neighbours_as_its_file_left_them(tmp_path):
+    (tmp_path / "early.py").write_text("SCALE = 1\n")
+    (tmp_path / "late.py").write_text("BASE = [1, 3]\n")
+    (tmp_path / "shift.txt").write_text("100")
+    (tmp_path / "model.py").write_text(
+        "import os, pathlib, early, pyomo.environ as pyo\n"
+        "os.chdir(os.path.dirname(__file__))\n"
+        "early.SCALE = 10\n"
+        "m = pyo.ConcreteModel()\n"
+        "m.a, m.x = pyo.Param(initialize=0), pyo.Var()\n"
+        "m.floor, m.cost = pyo.Constraint(expr=m.x >= m.a), pyo.Objective(expr=m.x)\n"
+        "def draw(tree, rng):\n"
+        "    import early, late\n"
+        "    return {'a': [early.SCALE * a + int(pathlib.Path('shift.txt').read_text()) for a in late.BASE]}\n"
+    )
+    before = list(sys.path), os.getcwd()
+    assert solve(tmp_path / "model.py", "scenarios draw stage 2 x").objective == close(120)
+    assert (sys.path, os.getcwd()) == before
+    assert not {"early", "late"} & set(sys.modules)
+
+
+def test_with_agents():
+    """Each sells a third of the next period's expected intercept; a leader sells a half."""
+    m = pyo.ConcreteModel()
+    m.Time = pyo.RangeSet(3)
+    m.a = pyo.Param(m.Time, initialize=10, mutable=True)
+    m.x, m.y = pyo.Var([1, 2], bounds=(0, 99)), pyo.Var([1, 2], bounds=(0, 99))
+    m.f, m.g = (pyo.Expression(expr=sum((m.a[t + 1] - m.x[t] - m.y[t]) * v[t] for t in v)) for v in (m.x, m.y))
+    tables, text = {"t": {"a[2]": [6, 6, 12, 12], "a[3]": [3, 9, 15, 21]}}, "scenarios t stage by Time a x y"
+    rivals = solve(m, f"{text} equilibrium max f x max g y", tables=tables)
+    assert rivals.frame("x")["value"].tolist() == close([3, 2, 6], 1e-4)
+    m.lead = pyo.Objective(expr=m.f, sense=pyo.maximize)
+    assert solve(m, f"{text} bilevel max g y", tables=tables).frame("x")["value"].tolist() == close([4.5, 3, 9], 1e-3)
+
+
+def test_with_measures_benders_and_smps(tmp_path):
+    best = optimum_of(NEEDS, ODDS)
+    result = solve(depot(), PLAIN, tables=TABLES, measures=True)
+    assert result.measures["ws"] == close(sum(p * optimum_of([path]) for p, path in zip(ODDS, NEEDS, strict=True)))
+    assert solve(depot(), PLAIN, tables=TABLES, method="benders").objective == close(best)
+    files = emp.write_smps(depot(), emp.parse(PLAIN), tmp_path / "p", tables=TABLES)
+    assert emp.solve(emp.read_smps(*files)).objective == close(best)
 
 
 def strict(periods=3):

@@ -9,7 +9,7 @@ from typing import Any
 
 from emp.errors import EmpError, listed, suggestion
 from emp.extras import require
-from emp.inputs.tables.grid import Grid, cells_of_rows, text_of
+from emp.inputs.tables.grid import MAX_ROWS, Grid, cells_of_rows, require_room, text_of
 from emp.inputs.text import require_file
 from emp.language.passwords import masked
 
@@ -29,7 +29,7 @@ def database_grid(address: str, wanted: str | None, folder: Path) -> Grid:
         engine = _engine(sql, url, folder)
         with engine.connect() as connection:
             name, headers, rows = _fetch(sql, connection, wanted, shown)
-    except EmpError:
+    except (EmpError, MemoryError):
         raise
     except ImportError as error:
         reason = f"the driver for '{url.drivername}' is not installed ({error})"
@@ -76,7 +76,11 @@ def _fetch(sql: Any, connection: Any, wanted: str | None, shown: str) -> tuple[s
     if len(found) != 1:
         raise EmpError(f"'{shown}' has no table '{wanted[:100]}'", hint=suggestion(wanted, known, "it has:"))
     # With no column types, values come as the driver gives them, and none is rounded.
-    query = sql.select(sql.literal_column("*")).select_from(sql.table(found[0], schema=schema))
+    table = sql.table(found[0], schema=schema)
+    query = sql.select(sql.literal_column("*")).select_from(table)
+    some = sql.select(sql.literal_column("1").label("one")).select_from(table).limit(MAX_ROWS + 1).subquery()
+    count = connection.execute(sql.select(sql.func.count()).select_from(some)).scalar_one()
+    require_room(f"table '{found[0]}'", count, len(inspector.get_columns(found[0], schema)))
     result = None
     if connection.dialect.name != "sqlite":
         key = inspector.get_pk_constraint(found[0], schema)["constrained_columns"]

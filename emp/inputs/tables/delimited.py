@@ -7,7 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,18 @@ import pandas as pd
 from emp.errors import EmpError
 from emp.inputs.tables.grid import (
     HEADER_SEARCH_ROWS,
+    MAX_ROWS,
+    MAX_TABLE_CELLS,
     Array,
     Cells,
     Grid,
     Knows,
+    blank_cells,
     cells_of_rows,
     find_header,
     header_score,
     may_number_rows,
+    require_room,
     role_of,
     text_of,
     without_empty_rows,
@@ -33,6 +37,7 @@ from emp.inputs.tables.numbers import shown_mark
 _SEPARATORS = (";", ",", "\t", "|", " ")
 _NO_MARK = "\x01"  # with this for a decimal mark, pandas leaves every cell that has a real one as text
 _BRACKETS = re.compile(r"""(?<![^,;\t| ])"(?:[^"]|"")*+"|(?<=[\w'])[\[(][^\[\]()\n]{0,300}[\])]""")
+_PADDED = re.compile(r"-?[1-9]\d{0,2}\.\d\d0")
 _PIECE_PER_COLUMN = 100_000  # characters
 _SHIELD = "\ue000"
 
@@ -75,6 +80,8 @@ def delimited_grid(text: str, name: str, knows: Knows) -> Grid:
     rows, ends = _Records(text, separator).opening()
     at = find_header(rows, knows, name)
     headers = [text_of(cell) for cell in rows[at]]
+    if len(text) > min(MAX_ROWS, MAX_TABLE_CELLS // len(headers)):
+        require_room(name, text.count("\n", ends[at], len(text) - 1) + 1, len(headers))
 
     def read() -> Cells:
         start = ends[at]
@@ -86,10 +93,28 @@ def delimited_grid(text: str, name: str, knows: Knows) -> Grid:
         if len(headers) == 1:
             _require_one_column(text[start:], headers[0], name)
         if columns := _by_pandas(text, start, separator, len(headers), worded, mark):
-            return without_empty_rows(Cells(columns, np.arange(len(columns[0])) + at + 2, mark))
-        return without_empty_rows(_by_csv(text[start:], separator, len(headers), name, at + 2))
+            cells = without_empty_rows(Cells(columns, np.arange(len(columns[0])) + at + 2, mark))
+        else:
+            cells = without_empty_rows(_by_csv(text[start:], separator, len(headers), name, at + 2))
+        if separator == " ":
+            _require_full_rows(cells, len(headers), name)
+        return cells
 
-    return Grid(name, headers, read, at + 1, point_may_group=separator == ";" and len(headers) > 1)
+    european = (separator == ";" and len(headers) > 1) or (separator != "," and _looks_grouped(rows[at + 1 :]))
+    return Grid(name, headers, read, at + 1, point_may_group=european)
+
+
+def _looks_grouped(rows: list[list[str]]) -> bool:
+    """Whether a column has both 1.250 and 900. With a decimal point, that would be 1.25, or else 900.000."""
+    columns = ([text_of(cell) for cell in column] for column in zip_longest(*(row[:200] for row in rows)))
+    return any(any(map(_PADDED.fullmatch, texts)) and any(map(str.isdigit, texts)) for texts in columns)
+
+
+def _require_full_rows(cells: Cells, width: int, name: str) -> None:
+    """Between spaces a blank leaves no trace, and the cells after it would move into other columns."""
+    for row in cells.rows[blank_cells(cells.columns[width - 1])][:1]:
+        reason = f"{name}, row {row}: a value is missing, and with spaces between the cells it is not clear which"
+        raise EmpError(reason, hint="fill it in, or separate the cells with commas or tabs")
 
 
 def _separator(text: str, knows: Knows) -> str:

@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from emp.errors import EmpError
-from emp.inputs.tables.grid import Array, Cells, Grid, Knows, role_of, text_of
+from emp.inputs.tables.grid import Array, Cells, Grid, Knows, require_room, role_of, text_of
+
+
+class _Counted:
+    """Rows by their number from 1, which is also their scenario's, and by what pandas calls them."""
+
+    def __init__(self, index: Any) -> None:
+        self.index = index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, row: int) -> str:
+        return f"{row % len(self) + 1} (index {self.index[row]})"
 
 
 def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
     frame = _as_frame(table, name)
+    require_room(name, *frame.shape)
     headers = [_header(column) for column in frame.columns]
     columns = [column for _, column in frame.items()]
     index = frame.index
@@ -27,7 +42,8 @@ def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
     except TypeError:  # its labels cannot be hashed
         rows = positions
     labels = None if levels or rows.equals(positions) else rows.to_numpy(copy=True)
-    return Grid(name, headers, lambda: Cells([_cells(column) for column in columns], rows), labels=labels)
+    called = _Counted(index) if rows.equals(positions) else rows
+    return Grid(name, headers, lambda: Cells([_cells(column) for column in columns], called), labels=labels)
 
 
 def _as_frame(table: Any, name: str) -> pd.DataFrame:
@@ -43,6 +59,11 @@ def _as_frame(table: Any, name: str) -> pd.DataFrame:
     hint = "make one, with a column for each random element: pd.DataFrame(data, columns=['demand[1]', ...])"
     if hasattr(table, "parent_block"):
         hint = "for data that are in the model, write: scenarioset SET  random PARAM DATA"
+    if isinstance(table, str | os.PathLike):
+        hint = 'read it with pandas, or name the file in the annotations: scenarios "FILE"'
+    if hasattr(table, "to_pandas") or type(table).__name__ == "DataFrame":
+        library = type(table).__module__.partition(".")[0]
+        raise EmpError(f"{name} is a table of {library}, not of pandas", hint="convert it, as with .to_pandas()")
     raise EmpError(f"{name} is {'None' if table is None else f'a {type(table).__name__}'}, not a DataFrame", hint=hint)
 
 

@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emp.errors import MAX_ERRORS_SHOWN, Diagnostic, EmpError
+from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS
 
 Array: TypeAlias = NDArray[Any]
 Knows: TypeAlias = Callable[[str], bool]  # whether a header names a component of the model
 
+MAX_ROWS = MAX_LISTED_SCENARIOS
+MAX_TABLE_CELLS = 100_000_000
 HEADER_SEARCH_ROWS = 100
 INVISIBLE = " \t\n\r\f\v\x1a\u00a0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 _ROLE = re.compile(r"(scenario|name|value|probability)|(probability)\s*(?:%|\(%\)|\[%\])")
@@ -60,6 +63,15 @@ def raise_faults(faults: Sequence[Diagnostic], total: int = 0) -> None:
         shown.append(Diagnostic(f"the table has {rest:,} more such faults"))
     if shown:
         raise EmpError.of(shown)
+
+
+def require_room(name: str, rows: int, width: int = 1) -> None:
+    hint = "keep a sample of the scenarios, and give independent columns a table of their own"
+    if rows > MAX_ROWS:
+        raise EmpError(f"{name} is over the limit of {MAX_ROWS:,} rows", hint=hint)
+    if rows * width > MAX_TABLE_CELLS:
+        reason = f"{name} has {rows:,} rows of {width:,} cells, and the limit is {MAX_TABLE_CELLS:,} cells"
+        raise EmpError(reason, hint=hint)
 
 
 def text_of(cell: Any) -> str:
@@ -108,11 +120,15 @@ def find_header(rows: Sequence[Sequence[Any]], knows: Knows, name: str) -> int:
         if k > best and (scores.get(k) != scores[best] or _count_numbers(rows[k])):
             break
         best = max(best, k)  # a title may well be the name of the only column
+    width, headed = _count_filled(rows[best]), False
     for k in filled[: filled.index(best)]:
-        numbers, width = _count_numbers(rows[k]), _count_filled(rows[best])
-        if numbers >= max(width - 1, min(width, 2)):
+        numbers = _count_numbers(rows[k])
+        narrower_table = headed and numbers >= max(_count_filled(rows[k]) - 1, 1)
+        headed = not numbers and any(knows(text_of(cell)) for cell in rows[k][:200])
+        sets_a_value = 0 < numbers == _count_filled(rows[k]) - 1 and knows(next(filter(None, map(text_of, rows[k]))))
+        if narrower_table or sets_a_value or numbers >= max(width - 1, min(width, 2)):
             reason = f"{name}, row {k + 1}: this looks like data, but the header is below it, in row {best + 1}"
-            raise EmpError(reason, hint="put the header first, or remove this row")
+            raise EmpError(reason, hint="put the header first, or remove this row; a file or sheet holds one table")
     return best
 
 

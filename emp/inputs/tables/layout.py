@@ -109,6 +109,9 @@ def _wide(grid: Grid, columns: _Columns, model: Vocabulary) -> Table:
             reason = f"the scenario '{labels[codes[row]]}' is already in row {cells.rows[earlier]}"
             raise EmpError(f"{grid.cell(cells.rows[row], labelled)}: {reason}", hint="give each row a label of its own")
         labels = _as_labels(labels) if len(labels) == len(codes) else None
+        unnamed = "scenario" not in columns.roles and grid.headers[labelled].lower() != "id"
+        if unnamed and labels is not None and labels.dtype.kind == "i" and (labels == np.arange(len(labels))).all():
+            labels = None  # pandas' own index, so the rows are numbered as they are without it
     if probability is not None:
         _require_filled(grid, cells, columns.roles["probability"], np.isnan(probability))
     _check_rows(grid, cells, values, labels, model)

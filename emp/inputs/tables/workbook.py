@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -22,6 +23,7 @@ from emp.inputs.tables.grid import (
     text_of,
     without_empty_rows,
 )
+from emp.inputs.text import MAX_DATA_BYTES
 
 MAX_CELLS = 50_000_000
 
@@ -48,11 +50,14 @@ def workbook_grid(data: bytes, file: str, wanted: str | None, knows: Knows) -> G
 def _opened(data: bytes, file: str, formulas: bool = False) -> Iterator[Any]:
     openpyxl = require("openpyxl", "excel")
     try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_DATA_BYTES:
+            reason = f"unpacked, {file} is larger than the limit of {MAX_DATA_BYTES // 10**6} MB"
+            raise EmpError(reason, hint="save the table as CSV")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)) as book:
                 yield book
-    except EmpError:
+    except (EmpError, MemoryError):
         raise
     except Exception as error:  # a damaged file raises whatever the zip and XML readers do
         reason = f"cannot read {file} as an Excel workbook ({type(error).__name__}: {str(error)[:200]})"

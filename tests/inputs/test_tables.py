@@ -318,6 +318,19 @@ def test_a_missing_extra_gives_its_command(monkeypatch, module, source, extra):
     assert f'pip install "pyomo-emp[{extra}]"' in failure(read, f'scenarios "{source}"')
 
 
+def test_text_that_may_have_grouped_thousands_is_refused_from_any_source():
+    save_workbook(A=[["need[2]"], [900], ["1.250"]])
+    assert "1.25 or 1250" in failure(read, 'scenarios "t.xlsx"')
+    assert "1.25 or 1250" in failure(read, "scenarios t", tables={"t": {"need[2]": ["900", "1.250"]}})
+    assert "row 402" in failure(read_file, "need[2]\tneed[3]\n" + "4\t900\n" * 400 + "4\t1.250\n")
+
+
+def test_probabilities_are_not_lost_in_an_index():
+    lost = FRAME.rename(columns={"probability": "prob"}).set_index("prob")
+    assert "index 'prob'" in failure(read, "scenarios t", tables={"t": lost})
+    assert read("scenarios t", tables={"t": lost.rename_axis("probability")})[0].tolist() == NUMBERS
+
+
 PIECES = [
     *',;\t|" \n\r.%-+e/[]()019\0\x01\x1a\xa0é',
     '""',

@@ -7,7 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice, zip_longest
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,6 @@ from emp.inputs.tables.numbers import shown_mark
 _SEPARATORS = (";", ",", "\t", "|", " ")
 _NO_MARK = "\x01"  # with this for a decimal mark, pandas leaves every cell that has a real one as text
 _BRACKETS = re.compile(r"""(?<![^,;\t| ])"(?:[^"]|"")*+"|(?<=[\w'])[\[(][^\[\]()\n]{0,300}[\])]""")
-_PADDED = re.compile(r"-?[1-9]\d{0,2}\.\d\d0")
 _PIECE_PER_COLUMN = 100_000  # characters
 _SHIELD = "\ue000"
 
@@ -100,14 +99,7 @@ def delimited_grid(text: str, name: str, knows: Knows) -> Grid:
             _require_full_rows(cells, len(headers), name)
         return cells
 
-    european = (separator == ";" and len(headers) > 1) or (separator != "," and _looks_grouped(rows[at + 1 :]))
-    return Grid(name, headers, read, at + 1, point_may_group=european)
-
-
-def _looks_grouped(rows: list[list[str]]) -> bool:
-    """Whether a column has both 1.250 and 900. With a decimal point, that would be 1.25, or else 900.000."""
-    columns = ([text_of(cell) for cell in column] for column in zip_longest(*(row[:200] for row in rows)))
-    return any(any(map(_PADDED.fullmatch, texts)) and any(map(str.isdigit, texts)) for texts in columns)
+    return Grid(name, headers, read, at + 1, point_may_group=separator == ";" and len(headers) > 1)
 
 
 def _require_full_rows(cells: Cells, width: int, name: str) -> None:

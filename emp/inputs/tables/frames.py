@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from emp.errors import EmpError
@@ -36,6 +37,8 @@ def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
     for k in (k for k in levels if text_of(index.names[k]) not in headers):
         headers.append(text_of(index.names[k]))
         columns.append(index.get_level_values(k))
+    for k in (k for k in range(index.nlevels) if k not in levels):
+        _require_labels(index.get_level_values(k), name)
     positions = pd.RangeIndex(len(index))
     try:
         rows = index if index.is_unique else positions
@@ -44,6 +47,18 @@ def frame_grid(table: Any, name: str, knows: Knows) -> Grid:
     labels = None if levels or rows.equals(positions) else rows.to_numpy(copy=True)
     called = _Counted(index) if rows.equals(positions) else rows
     return Grid(name, headers, lambda: Cells([_cells(column) for column in columns], called), labels=labels)
+
+
+def _require_labels(level: Any, name: str) -> None:
+    """An index of fractions is a column that was lost, such as the probabilities."""
+    if level.dtype.kind == "f":
+        values = level.to_numpy(float, na_value=0.0)
+        for value in values[np.isfinite(values) & (values != values.round())][:1]:
+            called = "" if level.name is None else f" '{level.name}'"
+            raise EmpError(
+                f"the index{called} of {name} holds numbers such as {value:g}, which would only label the scenarios",
+                hint="name it 'probability' or like a random element; or, if they are labels, 'scenario'",
+            )
 
 
 def _as_frame(table: Any, name: str) -> pd.DataFrame:

@@ -29,6 +29,7 @@ _SPELLINGS = {
     )
     for mark, other in _OTHER_MARK.items()
 }
+_PADDED = re.compile(r"-?[1-9]\d{0,2}\.\d\d0")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -106,11 +107,17 @@ def _fault(place: str, text: str, mark: str) -> Diagnostic:
     return Diagnostic(f"{place}: {text[:40]!r} is not a number", hint=hint)
 
 
+def _looks_grouped(column: Array) -> bool:
+    """Whether it has both 1.250 and 900. With a decimal point, that would be 1.25, or else 900.000."""
+    padded = any(_PADDED.fullmatch(text_of(cell)) for cell in column if isinstance(cell, str))
+    return padded and any(text_of(cell).isdigit() for cell in column)
+
+
 def _check_doubtful(grid: Grid, cells: Cells, wanted: Sequence[int], mark: str, warn: Callable[[str], None]) -> None:
     """1,234 and 1.234 read both ways. Other cells may settle which is meant; taking it for thousands is then said."""
-    signs = _OTHER_MARK[mark] if mark else ",." if grid.point_may_group else ","
-    doubtful = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{signs}]\d{{3}}\s?%?", re.ASCII)
     for k in (k for k in wanted if cells.columns[k].dtype == object):
+        signs = _OTHER_MARK[mark] if mark else ",." if grid.point_may_group or _looks_grouped(cells.columns[k]) else ","
+        doubtful = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{signs}]\d{{3}}\s?%?", re.ASCII)
         for row, cell in enumerate(cells.columns[k]):
             if isinstance(cell, str) and doubtful.fullmatch(text := text_of(cell).translate(_PLAIN)):
                 place = grid.cell(cells.rows[row], k)

@@ -76,11 +76,11 @@ class _Forces:
 
     def add_function(self, key: int, function: Expr, is_sized: bool) -> None:
         stage = self.point.stage_of(function, self.columns[key].var) if self.point.tree.stages > 1 else 1
-        value, size = self.point.evaluate(function, stage), 0.0
+        size: Values = 0.0
         if is_sized:
             size = self.point.sides(None, function, None, stage)[2]
             size = np.where(size > 1, size, 0.0)
-        self.add(key, value, size, stage)
+        self.add(key, self.point.evaluate(function, stage), size, stage)
 
     def add_slopes(self, expr: Expr, factor: Values, stage: int) -> None:
         for key, slope in self._slopes(stage)(expr)[1].items():

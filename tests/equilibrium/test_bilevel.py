@@ -1,5 +1,6 @@
 """Bilevel programs with answers in closed form, above all those that the optimality conditions alone get wrong."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -121,3 +122,18 @@ def test_the_rewritten_model_is_exact_or_refused(tmp_path):
     m.v = pyo.Var()
     m.cap = pyo.Constraint(expr=m.y <= 3)
     assert "'cap' has no multiplier" in refusal(m, "bilevel min inner y cap dualvar v cap")
+
+
+def test_a_cube_that_changes_sign_in_the_conditions():
+    """Given the cube as it is, SCIP 10 cuts off this optimum. The grid follows the follower's stationary points."""
+
+    def outer(x, y):
+        return (x - 1.61877622) ** 2 - 1.20555814 * y - 0.62695547 * x * y
+
+    def inner(m):
+        return 0.3 * m.y**4 - 0.00682678 * m.y**2 + (1.04614329 + 1.48317684 * m.x) * m.y
+
+    y = np.linspace(-2, 2, 400_001)
+    x = (0.01365356 * y - 1.2 * y**3 - 1.04614329) / 1.48317684
+    m = pair(lambda m: outer(m.x, m.y), inner, x=(-1, 1), y=(-2, 2))
+    assert_optimum(solve(m, "bilevel x min inner y"), outer(x, y)[abs(x) <= 1].min())

@@ -116,6 +116,10 @@ class ScipModel:
         if isinstance(node, numeric.DivisionExpression):
             return parts[0] / (parts[1] if isinstance(parts[1], float) else self._guarded(parts[1]))
         if isinstance(node, numeric.PowExpression):
+            low, high = self._shapes(node.args[0]).values
+            if isinstance(parts[1], float) and parts[1] > 1 and parts[1] % 2 == 1 and low < 0 < high:
+                # SCIP can cut off the optimum under an odd power whose base changes sign.
+                return buildGenExprObj(parts[0]) * self._variable_for(self._power(parts[0], parts[1] - 1), 0.0)
             return self._power(*parts)
         if isinstance(node, numeric.MaxExpression | numeric.MinExpression):
             sign, extreme = 1 if isinstance(node, numeric.MaxExpression) else -1, parts[0]

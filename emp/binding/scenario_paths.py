@@ -108,6 +108,10 @@ def _require_compact(table: Table, blank: Floats, stage_of: Indices, node: Indic
 
 def _merge_roundings(column: Floats) -> None:
     """Values that differ only by rounding error would part two scenarios, and let decisions see which is which."""
+    if 1e-9 < (largest := np.abs(column).max()) < 1e10:
+        scale = 10.0 ** int(np.log10(0.1 / _ROUNDING / largest))
+        if np.array_equal(np.rint(column * scale) / scale, column):
+            return  # with so few digits, no two are that close
     ordered = np.sort(column[np.r_[True, column[1:] != column[:-1]]])
     with np.errstate(over="ignore"):
         gaps = np.diff(ordered)

@@ -97,6 +97,8 @@ class Factor:
 
 def _groups(above: Indices, columns: Iterable[NDArray[Any]]) -> tuple[Indices, Indices]:
     """Refine the groups `above` by the columns: each row's group, numbered by appearance, and each one's first row."""
+    if above[-1] == len(above) - 1:  # each row is already alone, as in a fan
+        return above, above
     columns = list(columns)
     heads = np.flatnonzero(np.append(True, np.logical_or.reduce([c[1:] != c[:-1] for c in (above, *columns)])))
     if len(heads) < len(above):  # a row that repeats the one above needs no sorting

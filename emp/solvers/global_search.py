@@ -8,19 +8,24 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import numeric_expr as numeric
 
 from emp.options import Options
 from emp.solvers import pounce, scip
 from emp.solvers.classes import ProblemClass
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Solution, within_gap
+from emp.solvers.program import Program
 from emp.solvers.quadratic import lack_of_optimum
 from emp.solvers.scip_model import ScipModel
 from emp.solvers.smooth import FAR, Smooth
+from reformulations.expressions.affine import Affine, is_number
+from reformulations.expressions.evaluation import arguments_of
 from reformulations.stochastic.tree import Floats
 
 _TOLERANCE = 5e-7  # on rows and beyond the gap: half of what the certificate allows
 _MARGIN = 1e-7  # to keep from a jump
+_POLE = 1e-6  # SCIP keeps a logarithm or a divisor 1e-9 from zero, and its bound says nothing of what lies nearer
 _ASTRONOMICAL = 1e12  # SCIP's proofs end near here, as it takes 1e20 for infinite
 
 
@@ -66,7 +71,7 @@ class GlobalSearch:
                 model.suggest(self.known.x, max(self.known.objective, floor))
             status = scip.run(model.scip, self.options, self.clock, mute=True)
             if status == "infeasible" or (status == "inforunbd" and (is_bounded or floor > -math.inf)):
-                return Solution("infeasible") if last.x is None else last
+                return self._without_objective() if last.x is None else last
             found = scip.above_floor(scip.read(model.scip, status, model.variables, self.options, self.clock), floor)
             if status in ("unbounded", "inforunbd") or (found.objective or 0.0) <= -scip.HUGE / 10:
                 continue
@@ -76,6 +81,17 @@ class GlobalSearch:
                 return Solution("unbounded")
             last = replace(found, status="feasible", message="the objective may be unbounded")
         return last if is_bounded or last.x is None else Solution("unbounded")
+
+    def _without_objective(self) -> Solution:
+        """SCIP holds a nonlinear objective as a row, and near a pole it may find that row infeasible."""
+        program = self.kind.program
+        if not program.objective.nonlinear:
+            return Solution("infeasible")
+        rows_alone = replace(self, kind=ProblemClass(replace(program, objective=Affine())), known=None)
+        found = rows_alone._search(self.tight)
+        if found.x is None:
+            return replace(found, bound=None)
+        return Solution("feasible", found.x, message="SCIP could not bound the objective, which may be unbounded")
 
     def _is_unbounded(self, x: Floats) -> bool:
         """Whether the objective falls for ever from x. Integers that are far out may move, by whole multiples."""
@@ -118,14 +134,15 @@ class GlobalSearch:
         is_local = best.status == "locally_optimal" and not (program.is_discrete or self.kind.kink)
         unbounded_ahead = np.isinf(np.where(best.x > 0, program.upper, program.lower))
         runaway = pounce.runaway_text(program, best.x * unbounded_ahead * (np.abs(best.x) >= _ASTRONOMICAL))
-        if (runaway and not is_local) or (bound is not None and not within_gap(bound, objective, 1e-5)):
+        pole = _pole_text(program, best.x)
+        if pole or (runaway and not is_local) or (bound is not None and not within_gap(bound, objective, 1e-5)):
             bound = None
         duals = best.duals if is_local else None
         if is_local and not self.kind.nonconvex_part:
             bound = objective
         if bound is not None and within_gap(objective, bound, self.options.gap + _TOLERANCE):
             return Solution("optimal", best.x, objective, min(bound, objective), duals)
-        message = runaway or raw.message or "SCIP's bound does not reach the point's true objective"
+        message = pole or runaway or raw.message or "SCIP's bound does not reach the point's true objective"
         return Solution("locally_optimal" if is_local else "feasible", best.x, objective, bound, duals, message)
 
     def _polished(self, x: Floats) -> list[Solution]:
@@ -139,3 +156,30 @@ class GlobalSearch:
         polished = pounce.solve(piece, Options(gap=self.options.gap, verbose=self.options.verbose), clock, near=x)
         plain = [Solution("feasible", np.clip(x, piece.lower, piece.upper)), Solution("feasible", x)]
         return plain if polished.status == "unsolved" else [polished, *plain]
+
+
+def _pole_text(program: Program, x: Floats) -> str:
+    """Says so if the point is at a pole of a logarithm, a quotient or a negative power."""
+    value, seen = program.evaluator(x), set()
+    pending = [term for form in (program.objective, *(row.form for row in program.rows)) for _, term in form.nonlinear]
+    while pending:
+        node = pending.pop()
+        if is_number(node) or not node.is_expression_type() or node.is_fixed() or id(node) in seen:
+            continue
+        seen.add(id(node))
+        parts = list(arguments_of(node))
+        if isinstance(node, numeric.Expr_ifExpression):
+            parts = [parts[0], parts[1 if value(parts[0]) else 2]]
+        is_logarithm = isinstance(node, numeric.UnaryFunctionExpression) and node.getname().startswith("log")
+        is_reciprocal = isinstance(node, numeric.PowExpression) and value(parts[1]) < 0
+        small = (
+            parts[0]
+            if is_logarithm or is_reciprocal
+            else parts[1]
+            if isinstance(node, numeric.DivisionExpression)
+            else 1
+        )
+        if not is_number(small) and not small.is_fixed() and abs(value(small)) < _POLE:
+            return "the point is at the pole of a logarithm or a quotient, where the objective may be unbounded"
+        pending += parts
+    return ""

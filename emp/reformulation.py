@@ -103,7 +103,7 @@ def reformulate_in_place(problem: Problem) -> Reformulation:
 
 def _game_form(problem: Problem, core: Core) -> ExtensiveForm:
     """An equilibrium as pyomo.mpec conditions, and a bilevel program with special ordered sets."""
-    from emp.solvers.games import analysed
+    from emp.solvers.agents.games import analysed
     from reformulations.equilibrium.export import exported
 
     return exported(core, *analysed(problem, core))

@@ -16,7 +16,7 @@ from reformulations.stochastic.linear_program import compile_core
 
 def choose(problem: Problem, core: Core, options: Options) -> Plan:
     if problem.has_agents:
-        from emp.solvers.games import plan_game
+        from emp.solvers.agents.games import plan_game
 
         _require_extensive(options, "the problem has agents")
         return plan_game(problem, core, options)

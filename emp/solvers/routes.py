@@ -10,7 +10,6 @@ from emp.solvers.classes import ProblemClass
 
 SMALL_QP = 500  # variables and rows; beyond this HiGHS's active-set method falls far behind
 NAMES = {"highs": "HiGHS", "scip": "SCIP", "pounce": "POUNCE"}
-_ALIASES = {"appsi_highs": "highs", "scip_direct": "scip", "scip_persistent": "scip", "pounce_v2": "pounce"}
 
 
 @dataclass(frozen=True)
@@ -19,15 +18,9 @@ class Route:
     reasons: tuple[str, ...]
 
 
-def own_name(solver: str | None) -> str | None:
-    """Pyomo's other names for the three solvers that come with the package lead to our own adapters."""
-    lowered = solver and _ALIASES.get(solver.lower(), solver.lower())
-    return lowered if lowered in NAMES else solver
-
-
 def route_for(kind: ProblemClass, options: Options, prove: bool = False, size: int | None = None) -> Route:
     """Raises EmpError if no solver, or not the one asked for, can take the problem."""
-    asked, stated = own_name(options.solver), f"the problem is {kind.description}"
+    asked, stated = options.solver, f"the problem is {kind.description}"
     able = [solver for solver in NAMES if not obstacle(solver, kind)]
     if able:
         hint = f"leave --solver out, or use --solver {' or '.join(able)}"

@@ -86,7 +86,7 @@ def test_linear_programs_match_their_vertices(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_first_point_and_its_cutoff_lose_nothing(seed, monkeypatch):
-    monkeypatch.setattr("emp.solvers.bilevel._LARGE", 0)
+    monkeypatch.setattr("emp.solvers.agents.bilevel._LARGE", 0)
     problem = Linear(seed, followers=3)
     assert_optimum(solve(problem.model(), "bilevel x min inner y rows"), problem.by_vertices())
 

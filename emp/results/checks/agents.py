@@ -21,7 +21,7 @@ from reformulations.stochastic.point import Point
 from reformulations.stochastic.tree import Floats
 
 if TYPE_CHECKING:
-    from emp.solvers.play import Play
+    from emp.solvers.agents.play import Play
     from reformulations.equilibrium.traits import Traits
 
 # Past these, a convex agent is not re-solved: its conditions prove as much.

@@ -97,9 +97,8 @@ class Search:
     def _by_solver(self, solver: str, start: Floats | None = None) -> Iterator[Attempt]:
         """SCIP gets the ordered sets, and any other solver the least gap."""
         from emp.solvers.general import solve_model
-        from emp.solvers.routes import own_name
 
-        conditions, self.solver = self._copied(), own_name(solver) or solver
+        conditions, self.solver = self._copied(), solver
         model: Any = conditions.expansion.block
         start = self._start if start is not None or self.nearest[1] is None else self.nearest[1]
         for pair, value in zip(conditions.pairs, start.tolist(), strict=True):

@@ -17,7 +17,7 @@ from emp.solvers.hedging.separation import separate
 from emp.solvers.hedging.settings import Settings
 from emp.solvers.outcome import Outcome, point_of
 from emp.solvers.plan import Plan
-from emp.solvers.routes import NAMES, own_name
+from emp.solvers.routes import NAMES
 from reformulations.core import Core
 from reformulations.errors import Refusal, TooLarge, count_text
 from reformulations.stochastic.linear_program import LinearProgram, compile_core
@@ -58,7 +58,7 @@ def plan_hedging(problem: Problem, core: Core, options: Options) -> Plan:
 def _solver(core: Core, options: Options) -> str:
     for nonlinear in core.nonlinear_parts():
         raise Refusal(f"{nonlinear} is not linear", _OWN_RUN)
-    asked = own_name(options.solver)
+    asked = options.solver
     if asked not in (None, "highs", "scip"):
         raise Refusal("it runs on HiGHS or SCIP", f"leave --solver out, {_OWN_RUN}")
     if core.ordered_sets and asked == "highs":

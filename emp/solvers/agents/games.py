@@ -10,7 +10,6 @@ from emp.problem import Problem
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Outcome
 from emp.solvers.plan import Plan
-from emp.solvers.routes import own_name
 from reformulations.core import Core
 from reformulations.equilibrium.roles import roles_of
 from reformulations.equilibrium.specs import Game
@@ -45,7 +44,7 @@ def analysed(problem: Problem, core: Core) -> tuple[Game, list[Traits]]:
 
 def plan_game(problem: Problem, core: Core, options: Options) -> Plan:
     game, traits = analysed(problem, core)
-    asked = own_name(options.solver)
+    asked = options.solver
     if asked is not None and asked.lower().startswith("path"):
         hint = "emp.reformulate gives a pyomo.mpec model for PATH, and --write FILE.nl a file; or leave --solver out"
         raise EmpError(f"'{asked}' cannot be called from here", hint=hint)
@@ -53,9 +52,9 @@ def plan_game(problem: Problem, core: Core, options: Options) -> Plan:
 
 
 def _plan_equilibrium(core: Core, game: Game, traits: Sequence[Traits], options: Options) -> Plan:
-    from emp.solvers.equilibria import solve_equilibrium
+    from emp.solvers.agents.equilibria import solve_equilibrium
 
-    asked = own_name(options.solver)
+    asked = options.solver
     if asked == "highs":
         raise EmpError("HiGHS cannot take complementarity conditions", hint="leave --solver out, or use --solver scip")
     if asked is None and options.options:
@@ -75,9 +74,9 @@ def _plan_equilibrium(core: Core, game: Game, traits: Sequence[Traits], options:
 
 
 def _plan_bilevel(core: Core, game: Game, traits: Sequence[Traits], options: Options) -> Plan:
-    from emp.solvers.bilevel import solve_bilevel
+    from emp.solvers.agents.bilevel import solve_bilevel
 
-    asked = own_name(options.solver)
+    asked = options.solver
     if asked in ("highs", "pounce"):
         reason = f"'{asked}' cannot take special ordered sets, which a follower's optimality conditions need"
         raise EmpError(reason, hint="leave --solver out, or use --solver scip")

@@ -18,13 +18,13 @@ from pyomo.core import Var
 
 from emp.errors import warning_text
 from emp.options import Options
+from emp.solvers.agents.play import Play
+from emp.solvers.agents.replies import GAIN, Reply, roomy_reply
 from emp.solvers.clock import Clock
 from emp.solvers.complementarity.descent import first_point
 from emp.solvers.general import ModelSolution, solve_model
 from emp.solvers.outcome import Outcome, within_gap
-from emp.solvers.play import Play
 from emp.solvers.program import program_of
-from emp.solvers.replies import GAIN, Reply, roomy_reply
 from reformulations.core import Core
 from reformulations.equilibrium.cuts import add_cut, regret
 from reformulations.equilibrium.forms import Addition

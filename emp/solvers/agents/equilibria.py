@@ -9,12 +9,12 @@ from pyomo.common.gc_manager import PauseGC
 
 from emp.errors import warning_text
 from emp.options import Options
+from emp.solvers.agents.play import Play
+from emp.solvers.agents.replies import Reply
 from emp.solvers.clock import Clock
 from emp.solvers.complementarity.search import Search
 from emp.solvers.complementarity.system import System
 from emp.solvers.outcome import Outcome
-from emp.solvers.play import Play
-from emp.solvers.replies import Reply
 from reformulations.core import Core
 from reformulations.equilibrium.players import Expansion
 from reformulations.equilibrium.specs import Game

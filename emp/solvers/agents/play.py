@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from emp.solvers.agents.replies import Replies
 from emp.solvers.outcome import Outcome
-from emp.solvers.replies import Replies
 from reformulations.core import Row
 from reformulations.equilibrium.conditions import Conditions
 from reformulations.equilibrium.players import Expansion

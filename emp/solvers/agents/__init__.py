@@ -1,0 +1,1 @@
+"""Solving problems with agents: variational inequalities, equilibria and bilevel programs."""

@@ -27,6 +27,7 @@ BATCH_SIZE = 20_000  # nonzeros, rows and columns
 _LONG_SOLVE = 100_000  # the size from which a solve is worth the cost of listening for Ctrl-C
 _NUMBERS_PER_ENTRY = 20  # what a HiGHS instance holds
 _SETTINGS = {"simplex_dual_edge_weight_strategy": 1}  # Devex, since exact weights are dear to set up for a given basis
+_LOOSE = {"presolve": "off", "primal_feasibility_tolerance": 5e-7, "simplex_strategy": 4}  # primal, as a last resort
 
 
 @dataclass(eq=False)
@@ -145,11 +146,13 @@ class Batches:
             walls += [_dual_plane(true, 0 * true.cost, duals * (roots == root), len(x)) for root in worst]
             return math.nan, no_cut
         scale = _lift(true.cost)
-        highs = adapter.new_highs({**self.settings, "presolve": "off"})
-        adapter.pass_matrices(highs, _padded(replace(posed, cost=true.cost * scale)))
-        if self._run(highs, clock):
-            duals = np.array(highs.getSolution().row_dual) / scale
-            return highs.getObjectiveValue() / scale, _dual_plane(true, true.cost, duals, len(x))
+        strict: dict[str, Any] = {"presolve": "off"}
+        for changes in [strict] if is_direction else [strict, _LOOSE]:
+            highs = adapter.new_highs({**self.settings, **changes})
+            adapter.pass_matrices(highs, _padded(replace(posed, cost=true.cost * scale)))
+            if self._run(highs, clock):
+                duals = np.array(highs.getSolution().row_dual) / scale
+                return highs.getObjectiveValue() / scale, _dual_plane(true, true.cost, duals, len(x))
         if self._falls_for_ever(true, clock):
             return -math.inf, no_cut
         raise Stalled("HiGHS finds no optimum for a subproblem that has one")
@@ -187,7 +190,7 @@ class Batches:
 
     def _solve_loosely(self, batch: _Batch, x: Floats, evenly: bool) -> Any:
         """For an x on the very edge of feasibility, where the verdict depends on the basis. The certificate follows."""
-        highs = adapter.new_highs({**self.settings, "presolve": "off", "primal_feasibility_tolerance": 5e-7})
+        highs = adapter.new_highs({**self.settings, **_LOOSE})
         matrices = self._matrices(batch, x, evenly)
         adapter.pass_matrices(highs, _padded(replace(matrices, cost=matrices.cost * batch.scale)))
         if not self._run(highs, Clock()):

@@ -24,5 +24,5 @@ def diagnose(answer: Answer, options: Options, clock: Clock) -> dict[str, Any]:
         found |= search(answer, quiet, clock.within(max(LEAST_PATIENCE, clock.elapsed)))
     except (EmpError, Refusal) as error:
         reason = error.reason if isinstance(error, Refusal) else error.diagnostics[0].message
-        found["text"] = f"The cause was not looked for: {reason}."
+        found["text"] = f"The cause was not found: {reason}."
     return found

@@ -1,7 +1,7 @@
 """A small set of the user's rows and statements that cannot all hold.
 
-Where the linear relaxation of plain rows is infeasible, HiGHS finds an irreducible set, with bounds and nodes. In any
-other case parts of the user's problem are left out and it is solved again (Junker's QuickXplain), since a derived M
+Where the linear relaxation of plain rows is infeasible, its proof gives an irreducible set, with bounds and nodes. In
+any other case parts of the user's problem are left out and it is solved again (Junker's QuickXplain), since a derived M
 would hide the rows that it came from.
 """
 
@@ -11,55 +11,73 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import highspy
 import numpy as np
 
-from emp.errors import listed, span_of
+from emp.errors import EmpError
 from emp.options import Options
 from emp.problem import Problem
+from emp.results.diagnosis import wording
+from emp.results.diagnosis.linear import linear_conflict
 from emp.results.diagnosis.scenarios import outcome_text, subtree, suspects
 from emp.rewriting import rewrite
-from emp.solvers import highs
 from emp.solvers.choice import choose
 from emp.solvers.clock import Clock
 from emp.solving import Answer
 from reformulations.core import Formulation
 from reformulations.disjunctive.choice import Choice
 from reformulations.disjunctive.native import Native
+from reformulations.errors import Refusal
 from reformulations.expressions.evaluation import leaves
 from reformulations.stochastic.chance import ChanceConstraint
-from reformulations.stochastic.linear_program import compile_core
-from reformulations.stochastic.matrices import by_stage, tile
 from reformulations.stochastic.risk import Measure
 
-MOST_SHOWN = 12
 _FEW_SCENARIOS = 300
-_IRREDUCIBLE_FROM_LP = 6  # HiGHS's iis_strategy: an elastic LP, then a deletion filter
-_Bound = highspy.IisBoundStatus
-_SIDES = {
-    int(_Bound.kIisBoundStatusLower): [0],
-    int(_Bound.kIisBoundStatusUpper): [1],
-    int(_Bound.kIisBoundStatusBoxed): [0, 1],
-}
 T = TypeVar("T")
+
+
+class _Trials:
+    """Solves parts of the problem. Only a proof counts as a conflict; a trial with no verdict is remembered."""
+
+    def __init__(self, options: Options, clock: Clock) -> None:
+        self.options, self.clock, self.undecided = options, clock, False
+
+    def conflicts(self, problem: Problem) -> bool:
+        try:
+            core = rewrite(problem, Formulation(exact_measures=bool(problem.specs_of(Measure))))
+            outcome = choose(problem, core, self.options).run(self.clock, False)
+        except (EmpError, Refusal):  # such as a measure that needs the bound from a row that was left out
+            self.undecided = True
+            return False
+        self.undecided |= outcome.status == "unsolved"
+        return outcome.status == "infeasible"
+
+    @property
+    def doubt(self) -> str:
+        return "time ran out" if self.clock.stopped else "not every part could be tried" * self.undecided
 
 
 def conflict(answer: Answer, options: Options, clock: Clock) -> dict[str, Any]:
     problem = answer.problem
-    problem.tree.require_listable()
-    named = problem.tree.labels is not None
-    statements = [spec for kind in (Native, Choice, ChanceConstraint, Measure) for spec in problem.specs_of(kind)]
-    statements = [spec for spec in statements if not (isinstance(spec, Measure) and spec.result is None)]
-    rows_alone = _part_of(problem, problem.hard_rows)
-    trees = [subtree(problem.tree, suspects(problem.tree))] if problem.tree.scenarios > _FEW_SCENARIOS else []
-    for tree in [*trees, problem.tree]:
-        if (found := _by_highs(rows_alone.on_tree(tree), named, clock)) is not None:
+    named, rows = problem.tree.labels is not None, problem.hard_rows
+    pathwise = [*rows, *problem.specs_of(Native), *problem.specs_of(Choice)]
+    spanning = [*problem.specs_of(ChanceConstraint), *(m for m in problem.specs_of(Measure) if m.result is not None)]
+    # What conflicts in a few scenarios conflicts in the tree, unless it is about all of them at once.
+    if problem.tree.scenarios > _FEW_SCENARIOS:
+        few = problem.on_tree(suspects(problem.tree))
+        if (found := linear_conflict(_part_of(few, rows), named, clock)) is not None:
             return found
-    everything = [*problem.hard_rows, *statements]
-    if problem.has_agents and not _is_infeasible(_part_of(problem, everything), options, clock):
+        if (trials := _Trials(options, clock)).conflicts(_part_of(few, pathwise)):
+            return _narrowed(few, pathwise, named, trials)
+    problem.tree.require_listable()
+    if (found := linear_conflict(_part_of(problem, rows), named, clock)) is not None:
+        return found
+    if (trials := _Trials(options, clock)).conflicts(_part_of(problem, pathwise + spanning)):
+        return _narrowed(problem, pathwise + spanning, named, trials)
+    if trials.doubt:
+        return {"text": f"The cause was not found: {trials.doubt}."}
+    if problem.has_agents:
         return {"text": "No conflict was found among the rows: it is the agents' own choices that cannot meet them."}
-    kept = _smallest(everything, lambda parts: _is_infeasible(_part_of(problem, parts), options, clock), clock)
-    return _described(problem, kept, named, options, clock)
+    return {"text": "No conflict was found among the rows. Is the objective, or a soft row, undefined where they hold?"}
 
 
 def _part_of(problem: Problem, parts: Sequence[Any]) -> Problem:
@@ -70,11 +88,6 @@ def _part_of(problem: Problem, parts: Sequence[Any]) -> Problem:
         step: kept for step, held in problem.specs.items() if (kept := [spec for spec in held if id(spec) in wanted])
     }
     return replace(problem, objective=None, inventory=replace(problem.inventory, constraints=constraints), specs=specs)
-
-
-def _is_infeasible(problem: Problem, options: Options, clock: Clock) -> bool:
-    core = rewrite(problem, Formulation(exact_measures=bool(problem.specs_of(Measure))))
-    return choose(problem, core, options).run(clock, False).status == "infeasible"
 
 
 def _smallest(parts: list[T], conflicts: Callable[[list[T]], bool], clock: Clock) -> list[T]:
@@ -94,106 +107,41 @@ def _smallest(parts: list[T], conflicts: Callable[[list[T]], bool], clock: Clock
     return needed([], parts, True)
 
 
-def _by_highs(problem: Problem, named: bool, clock: Clock) -> dict[str, Any] | None:
-    core, tree = rewrite(problem), problem.tree
-    core.rows = [row for row in core.rows if not core.form(row).nonlinear]
-    program = compile_core(core)
-    matrices = tile(program, tree)
-    if (matrices.lower == np.inf).any() or (matrices.row_lower == np.inf).any() or not len(matrices.cost):
-        return None
-    solver = highs.new_highs({"iis_strategy": _IRREDUCIBLE_FROM_LP, "iis_time_limit": clock.remaining})
-    highs.pass_matrices(solver, replace(matrices, integer=np.zeros_like(matrices.integer)))
-    if highs.run(solver, clock) != highs.Status.kInfeasible:
-        return None
-    iis = solver.getIis()[1]
-    if not iis.valid_ or not (len(iis.row_index_) or len(iis.col_index_)):
-        return None
-    in_rows, bound_kinds = np.zeros(len(matrices.row_lower)), np.full(len(matrices.cost), -1.0)
-    in_rows[list(iis.row_index_)], bound_kinds[list(iis.col_index_)] = 1, list(iis.col_bound_)
-    widths, heights = zip(*((stage.width, stage.height) for stage in program.stages), strict=True)
-    ends = [by_stage(side, tree, list(widths)) for side in (matrices.lower, matrices.upper)]
-    rows, bounds, elements, nodes = {}, {}, set(), set()
-    tables = zip(
-        core.by_stage(), by_stage(in_rows, tree, list(heights)), by_stage(bound_kinds, tree, list(widths)), strict=True
-    )
-    for stage, ((columns, own_rows), row_table, column_table) in enumerate(tables, start=1):
-        for node, r in np.argwhere(row_table):
-            row = own_rows[r]
-            rows[problem.name_of(row.source) if not row.role else row.name] = (
-                "" if row.role else _relation(problem, row.source)
-            )
-            elements |= _elements(problem, row.lower, row.body, row.upper)
-            nodes.add((stage, int(node)))
-        for node, k in np.argwhere(column_table >= 0):
-            for side in _SIDES.get(int(column_table[node, k]), []):
-                limit = ends[side][stage - 1][node, k]
-                bounds[f"{problem.name_of(columns[k].var)} {('>=', '<=')[side]} {limit:.10g}"] = None
-                elements |= _elements(problem, (columns[k].lower, columns[k].upper)[side])
-                nodes.add((stage, int(node)))
-    passed = {(s, int(tree.ancestors(t, s)[node])) for t, node in nodes for s in range(1, t)}
-    outcomes = [outcome_text(tree, t, node, elements, named) for t, node in sorted(nodes - passed) if t > 1]
-    return _report(rows, list(bounds), outcomes, not clock.stopped, "")
-
-
-def _elements(problem: Problem, *expressions: Any) -> set[int]:
-    return {problem.random[key] for key in leaves(*expressions) if key in problem.random}
-
-
-def _relation(problem: Problem, row: Any) -> str:
-    text = "" if problem.labels else " ".join(str(row.expr).split())
-    return text if len(text) <= 90 else f"{text[:60]} ... {text[-25:]}"
-
-
-def _described(problem: Problem, kept: list[Any], named: bool, options: Options, clock: Clock) -> dict[str, Any]:
-    rows: dict[str, str] = {}
-    held: list[Any] = []
-    for part in kept:
-        if isinstance(part, Native):
-            rows[listed((component.name for component in part.components), 4)] = "the model's own logic"
-        elif isinstance(part, Choice | ChanceConstraint | Measure):
-            place = f" at {span.place}" if (span := span_of(part.origin)) else ""
-            if isinstance(part, Choice):
-                rows[f"disjunction of {listed((row.name for row in part.rows), 4)}"] = place.strip()
-            elif isinstance(part, ChanceConstraint):
-                rows[f"chance {part.name} {part.ratio:g}"] = place.strip()
-            else:
-                rows[part.name] = f"in {part.result.name}{place}"
-            held += [part.subject, part.result] if isinstance(part, Measure) else [row.expr for row in part.rows]
-        else:
-            rows[problem.name_of(part)] = _relation(problem, part)
-            held.append(part.expr)
-    used = leaves(*held)
-    variables = [var for key, var in problem.inventory.variables.items() if key in used or not kept]
+def _narrowed(problem: Problem, parts: list[Any], named: bool, trials: _Trials) -> dict[str, Any]:
+    """`parts` are known to conflict."""
+    clock, tree = trials.clock, problem.tree
+    kept = _smallest(parts, lambda some: trials.conflicts(_part_of(problem, some)), clock)
+    small = _part_of(problem, kept)
+    variables = wording.variables_among(problem, used := wording.leaves_of(problem, kept))
+    if not kept:  # then some variable has no value in its own domain
+        everything = list(problem.inventory.variables.values())
+        variables = _smallest(everything, lambda some: trials.conflicts(_with_only(small, some)), clock)
+    doubt = trials.doubt
+    used |= leaves(*(side for var in variables if var.is_numeric_type() for side in (var.lower, var.upper)))
+    elements = {problem.random[key] for key in used.keys() & problem.random.keys()}
     outcomes: list[str] = []
-    tree, small = problem.tree, _part_of(problem, kept)
-    if tree.stages > 1 and not (small.specs_of(ChanceConstraint) or small.specs_of(Measure)):
+    if elements and tree.stages > 1 and not (small.specs_of(ChanceConstraint) or small.specs_of(Measure)):
 
         def conflicts(scenarios: list[int]) -> bool:
-            return bool(scenarios) and _is_infeasible(small.on_tree(subtree(tree, np.sort(scenarios))), options, clock)
+            return bool(scenarios) and trials.conflicts(small.on_tree(subtree(tree, np.sort(scenarios))))
 
         scenarios = _smallest(list(range(tree.scenarios)), conflicts, clock)
-        if len(scenarios) <= MOST_SHOWN and _elements(problem, *held):
-            outcomes = [outcome_text(tree, tree.stages, s, _elements(problem, *held), named) for s in scenarios]
-    limits = [text for var in variables if (text := _domain_text(problem, var))]
-    return _report(rows, limits, outcomes, not clock.stopped, "given ")
+        if len(scenarios) <= wording.MOST_SHOWN:
+            outcomes = [outcome_text(tree, tree.stages, scenario, elements, named) for scenario in scenarios]
+    variables = [
+        var
+        for var in variables
+        if var.fixed or not (kept and var.is_numeric_type() and var.is_binary()) or id(var) in problem.decided
+    ]
+    limits = [wording.held_text(problem, var) for var in variables]
+    limits += [
+        wording.domain_text(problem, var) for var, held in zip(variables, limits, strict=True) if not (held and kept)
+    ]
+    rows = dict(wording.part_text(problem, part) for part in kept)
+    return wording.described(rows, limits, outcomes, doubt, "given " * bool(kept))
 
 
-def _domain_text(problem: Problem, var: Any) -> str:
-    name = problem.name_of(var)
-    if var.fixed:
-        return f"{name} fixed at {var.value:.10g}"
-    sides = [f"{var.lower} <=" * var.has_lb(), name, f"<= {var.upper}" * var.has_ub(), "and whole" * var.is_integer()]
-    return " ".join(filter(None, sides)) if var.has_lb() or var.has_ub() or var.is_integer() else ""
-
-
-def _report(rows: dict[str, str], bounds: list[str], outcomes: list[str], minimal: bool, lead: str) -> dict[str, Any]:
-    outcomes = list(dict.fromkeys(filter(None, outcomes)))
-    lines = ["These cannot all hold" + (":" if minimal else " (time ran out, so fewer may do):")]
-    for group in (
-        [f"{name}: {text}" if text else name for name, text in rows.items()],
-        [lead + bound for bound in bounds],
-        [f"{'and ' * (k > 0)}when {outcome}" for k, outcome in enumerate(outcomes)],
-    ):
-        lines += [f"  {line}" for line in group[:MOST_SHOWN]]
-        lines += [f"  ... and {len(group) - MOST_SHOWN:,} more"] * (len(group) > MOST_SHOWN)
-    return {"rows": list(rows), "bounds": bounds, "scenarios": outcomes, "minimal": minimal, "text": "\n".join(lines)}
+def _with_only(problem: Problem, variables: list[Any]) -> Problem:
+    held = {id(var): var for var in variables}
+    decided = {key: value for key, value in problem.decided.items() if key in held}
+    return replace(problem, inventory=replace(problem.inventory, constraints=[], variables=held), decided=decided)

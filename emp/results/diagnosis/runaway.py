@@ -1,7 +1,7 @@
 """The variables along which an unbounded objective improves.
 
 For a linear problem they are those of a ray: the shortest direction that keeps every row and bound and lowers the cost.
-For any other, they are the ones that end far out once everything is put in a wide box.
+For any other, they are the ones that move outwards when a wide box around everything is made wider still.
 """
 
 from __future__ import annotations
@@ -25,21 +25,22 @@ from reformulations.stochastic.linear_program import compile_core
 from reformulations.stochastic.matrices import Matrices, by_stage, tile
 from reformulations.stochastic.tree import Floats
 
-_BOX = 1e6
+_BOXES = (1e6, 1e8)  # the second is for a problem that has no point in the first
+_WIDER = 10
 
 
 def runaway(answer: Answer, options: Options, clock: Clock) -> dict[str, Any]:
     problem = answer.problem
     core = rewrite(problem, answer.core.formulation)
     is_linear = not (any(core.nonlinear_parts()) or core.ordered_sets or problem.has_agents)
-    moves = _along_a_ray(core, options, clock) if is_linear else _in_a_box(answer, core, options, clock)
+    moves = _along_a_ray(core, options, clock) if is_linear else _with_the_box(answer, options, clock)
     names = {
         word: [problem.name_of(column.var) for column, values in moves if not column.role and (sign * values > 0).any()]
         for word, sign in (("rise", 1), ("fall", -1))
     }
     parts = [f"{listed(held, 10)} {word}{'s' * (len(held) == 1)}" for word, held in names.items() if held]
     if not parts:
-        return {"text": "The variables that run away were not found in the time allowed."}
+        return {"text": f"The variables that run away were not found{' in the time allowed' * clock.stopped}."}
     text = f"The objective improves without limit as {' and '.join(parts)}. Is a bound or a row missing?"
     return {"variables": list(dict.fromkeys(names["rise"] + names["fall"])), "text": text}
 
@@ -79,15 +80,25 @@ def _shortest_ray(matrices: Matrices) -> Matrices:
     )
 
 
-def _in_a_box(answer: Answer, core: Core, options: Options, clock: Clock) -> list[tuple[Column, Floats]]:
-    open_columns = []
+def _with_the_box(answer: Answer, options: Options, clock: Clock) -> list[tuple[Column, Floats]]:
+    for size in _BOXES:
+        if near := _in_a_box(answer, size, options, clock):
+            far = _in_a_box(answer, _WIDER * size, options, clock)
+            return [
+                (column, np.where(np.abs(after) > np.maximum(2 * np.abs(before), math.sqrt(size)), after, 0))
+                for (_, before), (column, after) in zip(near, far, strict=False)
+            ]
+    return []
+
+
+def _in_a_box(answer: Answer, size: float, options: Options, clock: Clock) -> list[tuple[Column, Floats]]:
+    core, open_columns = rewrite(answer.problem, answer.core.formulation), []
     for column in (column for column in core.columns.values() if not column.role):
         sides = [is_number(bound) and math.isinf(bound) for bound in (column.lower, column.upper)]
         if any(sides):
             open_columns.append(column)
-            core.add_row(-_BOX if sides[0] else None, column.var, _BOX if sides[1] else None, "box", column.var)
-    point = choose(answer.problem, core, replace(options, gap=1e-2)).run(clock, False).point
+            core.add_row(-size if sides[0] else None, column.var, size if sides[1] else None, "box", column.var)
+    point = choose(answer.problem, core, replace(options, gap=1e-4)).run(clock, False).point
     if point is None:
         return []
-    values = [(column, point.by_node(column.var, column.stage)) for column in open_columns if column.var in point]
-    return [(column, np.where(np.abs(own) > math.sqrt(_BOX) / 2, own, 0)) for column, own in values]
+    return [(column, point.by_node(column.var, column.stage)) for column in open_columns if column.var in point]

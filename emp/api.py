@@ -17,9 +17,8 @@ from emp.problem import Problem
 from emp.reformulation import Reformulation, reformulate_in_place
 from emp.results.explanation import explanation
 from emp.results.result import Result
-from emp.rewriting import rewrite
-from emp.solvers.choice import choose
 from emp.solvers.clock import Clock
+from emp.solving import planned
 from emp.studies.running import diagnosed, finished, full_result
 
 if TYPE_CHECKING:
@@ -45,7 +44,9 @@ def evaluate(model: Any, info: Any, decision: Result | Mapping[str, float], **op
         name = "measures" if given.measures else "confidence"
         raise EmpError(f"the option '{name}' is about the optimum, not a given decision", hint="pass it to emp.solve")
     with _run(model, info, given) as (problem, chosen, clock):
-        return finished(diagnosed(evaluated(problem, decision, chosen, clock), chosen, clock), chosen, clock)
+        result = diagnosed(evaluated(problem, decision, chosen, clock), chosen, clock)
+        result._is_evaluation = True
+        return finished(result, chosen, clock)
 
 
 def sweep(
@@ -88,9 +89,8 @@ def explain(model: Any, info: Any = None, **options: Any) -> str:
 
 def explained(model: Any, info: Any, options: Options) -> tuple[str, list[str]]:
     with prepared(model, info, options) as problem:
-        core = rewrite(problem)
-        text = explanation(problem, core, choose(problem, core, options))
-        return text, [*problem.warnings, *remark_texts(core.warnings)]
+        core, plan = planned(problem, options)
+        return explanation(problem, core, plan), [*problem.warnings, *remark_texts(core.warnings)]
 
 
 def reformulate(model: Any, info: Any = None, **options: Any) -> Reformulation:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,9 +21,12 @@ def replacing(path: Path) -> Iterator[Path]:
     """Gives a draft to write, which takes the place of `path` only if nothing is raised."""
     require_folder_of(path)
     try:
-        with tempfile.TemporaryDirectory(prefix=".emp-", dir=path.parent) as folder:
+        real = path.resolve()  # a link stays a link
+        with tempfile.TemporaryDirectory(prefix=".emp-", dir=real.parent) as folder:
             draft = Path(folder, path.name)
             yield draft
-            draft.replace(path)
+            if real.is_file():
+                shutil.copymode(real, draft)
+            draft.replace(real)
     except OSError as error:
         raise EmpError(f"cannot write '{path}': {error.strerror or error}") from None

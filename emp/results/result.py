@@ -48,6 +48,11 @@ class Result:
     solver: str = ""
     seconds: dict[str, float] = field(default_factory=dict)
     _answer: Answer | None = None
+    # What the words about a result depend on. Unlike `_answer`, these go with a copy.
+    _is_evaluation: bool = False
+    _is_sampled: bool = False
+    _is_simulated: bool = False  # the point is on paths drawn from a tree that is too large to list
+    _is_replicated: bool = False  # `confidence` is about the true optimum, and not a simulated policy's value
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON document as plain Python. A number that is not finite becomes None."""
@@ -139,6 +144,8 @@ def result_of(answer: Answer) -> Result:
         method=outcome.method,
         solver=outcome.solver,
         _answer=answer,
+        _is_sampled=bool(problem.uncertainty.samples) and problem.tree.stages > 1,
+        _is_simulated=outcome.point is not None and outcome.point.tree is not problem.tree,
     )
     for step in outcome.history:
         signed = {

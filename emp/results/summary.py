@@ -87,6 +87,8 @@ def selection_text(disjunction: dict[str, Any]) -> str:
 
 def headline(result: Result) -> list[tuple[str, str]]:
     lines = [("status", result.status)]
+    if result._is_evaluation:
+        lines.append(("decision", "given, not optimised"))
     if result.objective is not None:
         lines.append(("objective", number_text(result.objective)))
     if result.bound is not None and number_text(result.bound) != number_text(result.objective):

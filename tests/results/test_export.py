@@ -1,5 +1,5 @@
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import openpyxl
 import pandas as pd
@@ -120,3 +120,48 @@ def test_from_the_command_line(tmp_path, capsys):
     )
     assert main([farmer, "--out", str(tmp_path), "--only", "acers"]) == 2
     assert "did you mean 'acres'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", TARGETS)
+def test_a_table_of_ours_that_the_user_has_added_to_is_theirs(result, tmp_path, kind):
+    where, read = TARGETS[kind]
+    result.export(where(tmp_path))
+    if kind == "folder":
+        read(tmp_path)["scalars"].assign(note="mine").to_csv(tmp_path / "out/scalars.csv", index=False)
+    elif kind == "workbook":
+        book = openpyxl.load_workbook(where(tmp_path))
+        book["scalars"]["G1"] = "note"
+        book.save(where(tmp_path))
+    else:
+        with closing(sqlite3.connect(tmp_path / "out.db")) as connection:
+            connection.execute("alter table emp_scalars add note")
+    with pytest.raises(emp.EmpError, match="scalars"):
+        result.export(where(tmp_path))
+    with suppress(emp.EmpError):  # a workbook is written whole, so it is refused here too
+        result.export(where(tmp_path), only=["wanted"])
+    assert "note" in read(tmp_path)["scalars"]
+
+
+@pytest.mark.parametrize("kind", TARGETS)
+def test_names_that_a_target_would_trip_over(tmp_path, kind):
+    m = newsvendor()
+    m.Node = pyo.Set(initialize=["a"])
+    m.history = pyo.Var(m.Node, bounds=(4, 4))
+    where, read = TARGETS[kind]
+    solve(m).export(where(tmp_path))
+    table = read(tmp_path)["history_2" if kind == "workbook" else "history"]
+    assert table[["Node_index", "node", "value"]].to_numpy().tolist() == [["a", 0, 4]]
+
+
+def test_a_decision_that_misses_a_chance_level_keeps_its_values(tmp_path):
+    m = newsvendor()
+    m.served = pyo.Constraint(expr=m.sales >= m.demand)
+    emp.evaluate(m, emp.parse(NEWSVENDOR_INFO + "chance served 0.9"), {"order": 120}).export(tmp_path)
+    assert pd.read_csv(tmp_path / "scenarios.csv")["objective"].tolist() == close([60, 260, 360])
+
+
+def test_targets_that_cannot_work_are_refused_before_the_solve(tmp_path, capsys):
+    (tmp_path / "file").touch()
+    for target in ("sqlite://", f"sqlite:///{tmp_path}/absent/out.db", tmp_path / "file/out", tmp_path / "out.parquet"):
+        assert main([str(EXAMPLES / "farmer/model.py"), "--out", str(target)]) == 2
+        assert not capsys.readouterr().out

@@ -1,9 +1,11 @@
+import copy
 import re
 
 import pyomo.environ as pyo
 import pytest
 
 import emp
+from emp.results.report import words
 from tests.support import EXAMPLES, NEWSVENDOR_INFO, newsvendor, solve
 
 
@@ -24,6 +26,7 @@ def page_of(result, tmp_path):
         ("service_level", ["Reliability", "81%"]),
         ("facility_choice", ["Alternatives chosen", "pay[harbour]"]),
         ("goal_programming", ["Goals that may be missed"]),
+        ("cournot", ["The equilibrium conditions hold", "Agents", "937.5"]),
     ],
 )
 def test_each_family_has_its_section_and_needs_no_network(tmp_path, example, shown):
@@ -55,3 +58,60 @@ def test_the_page_stays_small(tmp_path):
 
 def test_a_result_with_no_solution(tmp_path):
     assert "No plan meets" in page_of(solve(newsvendor(), set={"demand": -1}), tmp_path)
+
+
+def test_an_evaluation_is_not_called_the_best_plan(tmp_path):
+    m, info = newsvendor(), emp.parse(NEWSVENDOR_INFO)
+    for result in (poor := emp.evaluate(m, info, {"order": 10}), copy.copy(poor)):
+        assert words.verdict(result)[1:] == (
+            "Evaluated",
+            "This is what the given decision achieves. Another may do better.",
+        )
+        assert "given, not optimised" in result._repr_html_()
+    page = page_of(emp.evaluate(m, info, {"order": -1}), tmp_path)
+    assert "The given decision does not meet" in page and "No plan" not in page
+
+
+def test_the_verdict_owns_up_to_a_gap_and_a_sample():
+    assert (
+        words.verdict(emp.Result(status="optimal", objective=100, bound=96))[2] == "No plan is better by more than 4."
+    )
+    assert "a sample" in words.verdict(solve(newsvendor(), NEWSVENDOR_INFO, sample=5))[2]
+
+
+def test_the_objective_is_named_for_what_it_is():
+    assert words.objective_name(solve(newsvendor(), NEWSVENDOR_INFO)) == "expected profit"
+    averse = solve(newsvendor(), NEWSVENDOR_INFO + "cvarlo 0.3")
+    assert words.objective_name(averse) == "profit: the mean of the lowest 30% (CVaR)"
+    m = newsvendor()
+    m.served = pyo.Constraint(expr=m.sales >= m.demand)
+    assert (
+        words.objective_name(solve(m, NEWSVENDOR_INFO + "adjustequ served maxz")) == "expected profit, with penalties"
+    )
+
+
+def test_rounding_hides_no_difference():
+    assert words.told_apart([54321.1, 54321.3]) == ["54,321.1", "54,321.3"]
+    assert (words.percent_text(0.99999), words.percent_text(0.94999, 0.95)) == ("99.999%", "94.999%")
+    assert (words.percent_text(0.95, 0.95), words.figure_text(99999.7)) == ("95%", "100,000")
+
+
+def test_of_many_values_the_largest_of_each_kind_are_shown(tmp_path):
+    m = pyo.ConcreteModel()
+    m.flow = pyo.Var(range(100), bounds=lambda m, k: (k, k))
+    m.plant = pyo.Var(bounds=(1, 1))
+    page = page_of(solve(m), tmp_path)
+    assert "flow[99]" in page and "<td>plant<" in page and "flow[1]" not in page
+    assert "70 more are not. Left out for being zero: 1." in page
+
+
+def test_the_users_files_and_links_are_respected(tmp_path):
+    result, (model, page, link) = solve(newsvendor()), (tmp_path / name for name in ("m.py", "a.html", "b.html"))
+    model.write_text("mine")
+    with pytest.raises(emp.EmpError, match="not a web page"):
+        result.report(model)
+    page.touch(mode=0o600)
+    link.symlink_to(page)
+    result.report(link)
+    assert (model.read_text(), link.is_symlink(), page.stat().st_mode & 0o777) == ("mine", True, 0o600)
+    assert "Optimal" in page.read_text(encoding="utf-8")

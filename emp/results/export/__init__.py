@@ -13,6 +13,21 @@ from emp.results.export.tables import Target, tables_of
 if TYPE_CHECKING:
     from emp.results.result import Result
 
+_OTHER_FILES = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".json",
+    ".html",
+    ".parquet",
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".db",
+    ".sqlite",
+    ".sqlite3",
+}
+
 
 def target_of(where: str | os.PathLike[str]) -> Target:
     """Raises now for whatever can be known to fail, so that a long solve is not wasted."""
@@ -26,7 +41,7 @@ def target_of(where: str | os.PathLike[str]) -> Target:
         from emp.results.export.workbook import Workbook
 
         return Workbook(path)
-    if not path.is_dir() and (path.exists() or path.suffix.lower() in (".csv", ".xls", ".db", ".sqlite", ".json")):
+    if not path.is_dir() and (path.exists() or path.suffix.lower() in _OTHER_FILES):
         hint = "give a folder for CSV files, a name that ends in .xlsx, or a URL such as sqlite:///results.db"
         raise EmpError(f"cannot write a result's tables to '{path}'", hint=hint)
     from emp.results.export.folder import Folder
@@ -37,5 +52,5 @@ def target_of(where: str | os.PathLike[str]) -> Target:
 def export(result: Result, where: str | os.PathLike[str], only: Sequence[str]) -> None:
     target = target_of(where)
     with refusals_as_errors():
-        tables = tables_of(result, [only] if isinstance(only, str) else only)
+        tables = tables_of(result, [only] if isinstance(only, str) else only or (), target.reserved)
     target.write(tables)

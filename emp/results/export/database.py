@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from emp.errors import EmpError
 from emp.extras import require
-from emp.results.export.tables import CONTENTS, CONTENTS_COLUMNS, require_ours
+from emp.results.export.tables import CONTENTS, earlier_tables, require_ours
+from emp.results.files import require_folder_of
 
 PREFIX = "emp_"
 
 
 class Database:
+    reserved: Collection[str] = ()
+
     def __init__(self, url: str) -> None:
         self.sql = sql = require("sqlalchemy", "database")
         try:
@@ -26,6 +31,12 @@ class Database:
         except (sql.exc.SQLAlchemyError, ImportError) as error:
             raise self._failure(error, "is its driver installed?") from None
         if self.engine.dialect.name == "sqlite":
+            if self.url.database in (None, "", ":memory:"):
+                raise EmpError(
+                    f"{self.shown} names no file, so nothing would be kept", hint="write it like sqlite:///results.db"
+                )
+            if not self.url.query.get("uri"):
+                require_folder_of(Path(self.url.database))
             # Python's driver would commit each CREATE and DROP by itself.
             sql.event.listen(self.engine, "connect", lambda driver, _: setattr(driver, "isolation_level", None))
             sql.event.listen(self.engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
@@ -49,12 +60,16 @@ class Database:
         sql = self.sql
         inspector = sql.inspect(connection)
         present = {name.lower(): name for name in (*inspector.get_table_names(), *inspector.get_view_names())}
-        ours: set[str] = set()
-        if (index := present.get(PREFIX + CONTENTS)) is not None:
-            contents = sql.Table(index, sql.MetaData(), autoload_with=connection)
-            if [column.name for column in contents.columns] == CONTENTS_COLUMNS:
-                listed = connection.scalars(sql.select(contents.c["table"]))
-                ours = {f"{PREFIX}{name}".lower() for name in (CONTENTS, *listed)} & set(present)
+
+        def columns_of(name: str) -> list[str] | None:
+            found = present.get(f"{PREFIX}{name}".lower())
+            return None if found is None else [column["name"] for column in inspector.get_columns(found)]
+
+        contents = []
+        if (heading := columns_of(CONTENTS)) is not None:
+            index = sql.Table(present[PREFIX + CONTENTS], sql.MetaData(), autoload_with=connection)
+            contents = [heading, *connection.execute(sql.select(index))]
+        ours = {f"{PREFIX}{name}".lower() for name in earlier_tables(contents, columns_of)}
         require_ours(set(tables) & set(present) - ours, f"the database {self.shown}", "table")
         for name in ours:
             sql.Table(present[name], sql.MetaData()).drop(connection)

@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 import csv
+import os
 import re
+from collections.abc import Collection
 from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from emp.errors import EmpError
-from emp.results.export.tables import CONTENTS, CONTENTS_COLUMNS, require_ours
+from emp.results.export.tables import CONTENTS, earlier_tables, require_ours
 from emp.results.files import replacing
 
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.]+$)")
+_DEVICES = ("aux", "con", "nul", "prn", *(f"{port}{k}" for port in ("com", "lpt") for k in range(10)))
 
 
 class Folder:
+    reserved: Collection[str] = _DEVICES if os.name == "nt" else ()
+
     def __init__(self, path: Path) -> None:
         self.path = path
+        nearest = next(folder for folder in path.absolute().joinpath("_").parents if folder.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise EmpError(f"cannot write to '{path}': '{nearest}' is not a folder that you may write to")
 
     def write(self, tables: dict[str, pd.DataFrame]) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise EmpError(f"cannot make the folder '{self.path}': {error.strerror}") from None
-        ours = self._earlier_tables()
+        ours = earlier_tables(self._rows(CONTENTS), lambda name: next(iter(self._rows(name, 1)), None))
         taken = [f"{name}.csv" for name in tables if name not in ours and self._file(name).exists()]
         require_ours(taken, f"'{self.path}'", "file")
         with ExitStack() as drafts:  # none takes its place until all are written
@@ -38,15 +47,13 @@ class Folder:
     def _file(self, name: str) -> Path:
         return self.path / f"{name}.csv"
 
-    def _earlier_tables(self) -> set[str]:
+    def _rows(self, name: str, most: int | None = None) -> list[list[str]]:
         with (
             suppress(OSError, UnicodeError, csv.Error),
-            self._file(CONTENTS).open(encoding="utf-8-sig", newline="") as file,
+            self._file(name).open(encoding="utf-8-sig", newline="") as file,
         ):
-            rows = list(csv.reader(file))
-            if rows[:1] == [CONTENTS_COLUMNS]:
-                return {CONTENTS, *(row[0] for row in rows[1:] if row and re.fullmatch(r"\w+", row[0]))}
-        return set()
+            return list(islice(csv.reader(file), most))
+        return []
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:

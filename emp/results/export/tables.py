@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain, count
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -23,36 +23,60 @@ if TYPE_CHECKING:
     from emp.solving import Answer
 
 CONTENTS = "contents"  # the table that lists the others, and so tells ours from someone else's
-CONTENTS_COLUMNS = ["table", "holds", "pyomo_emp_format"]
+CONTENTS_COLUMNS = ["table", "holds", "pyomo_emp_format", "columns"]
+_OUR_TITLES = ("name", "stage", "node", "scenario", "probability", "value", "dual")
 _LONGEST_NAME = 26  # a sheet's name has 31 characters at most
 
 
 class Target(Protocol):
+    reserved: Collection[str]  # names, in lower case, that no table may have there
+
     def write(self, tables: dict[str, pd.DataFrame]) -> None: ...
+
+
+def earlier_tables(contents: Iterable[Sequence[Any]], columns_of: Callable[[str], Sequence[Any] | None]) -> set[str]:
+    """Those that `contents`, given with its heading, lists. One with other columns now is the user's own work."""
+    heading, *rows = [list(row) for row in contents] or [[]]
+    if heading not in (CONTENTS_COLUMNS, CONTENTS_COLUMNS[:3]):
+        return set()
+    ours = {CONTENTS}
+    for row in (row for row in rows if row and isinstance(row[0], str) and re.fullmatch(r"\w+", row[0])):
+        if (columns := columns_of(row[0])) is not None and row[3:] in ([], [_columns_text(columns)]):
+            ours.add(row[0])
+    return ours
+
+
+def _columns_text(columns: Iterable[Any]) -> str:
+    return " ".join(map(str, columns))
 
 
 def require_ours(in_the_way: Collection[str], where: str, kind: str) -> None:
     if in_the_way:
-        reason = f"{where} already has the {kind} {listed(sorted(in_the_way))}, which no earlier result wrote"
-        raise EmpError(reason, hint="nothing was changed; write somewhere else")
+        reason = f"{where} already has the {kind} {listed(sorted(in_the_way))}, which no earlier result left like that"
+        raise EmpError(reason, hint="nothing was changed; move it, or write somewhere else")
 
 
-def tables_of(result: Result, only: Sequence[str]) -> dict[str, pd.DataFrame]:
+def tables_of(result: Result, only: Sequence[str], reserved: Collection[str] = ()) -> dict[str, pd.DataFrame]:
     described = [("summary", "the status, objective and other single figures", _summary(result)), *_reports(result)]
-    if result.certificate is not None and result.certificate["passed"]:
+    if result.values or result.objective is not None or (result._answer and result._answer.outcome.point):
         answer = result._solved()
         if result.stages > 1:
-            described += [("nodes", "the tree", _nodes(answer)), ("scenarios", "each path", _scenarios(answer))]
+            whole = (
+                ("the simulated paths' nodes", "each simulated path")
+                if result._is_simulated
+                else ("the tree", "each path")
+            )
+            described += zip(("nodes", "scenarios"), whole, (_nodes(answer), _scenarios(answer)), strict=True)
         described += _values(answer, only)
     tables: dict[str, pd.DataFrame] = {}
-    contents, used = [], {CONTENTS}
+    contents, used = [], {CONTENTS, *reserved}
     for wanted, holds, table in described:
         stem = re.sub(r"\W+", "_", wanted).strip("_")[:_LONGEST_NAME] or "values"
         # Sheets, tables and some file systems ignore letter case.
         name = next(name for name in chain([stem], (f"{stem}_{k}" for k in count(2))) if name.casefold() not in used)
         used.add(name.casefold())
         tables[name] = table
-        contents.append((name, holds, FORMAT))
+        contents.append((name, holds, FORMAT, _columns_text(table.columns)))
     return {CONTENTS: pd.DataFrame(contents, columns=CONTENTS_COLUMNS), **tables}
 
 
@@ -64,7 +88,11 @@ def _summary(result: Result) -> pd.DataFrame:
     for group in ("measures", "confidence"):
         figures |= {f"{group}.{key}": value for key, value in (document[group] or {}).items()}
     figures["max_violation"] = (document["certificate"] or {}).get("max_violation")
-    if result.scenarios >= 2**63:
+    if result._is_simulated and result._answer is not None and result._answer.outcome.point is not None:
+        figures["simulated_paths"] = result._answer.outcome.point.tree.scenarios
+    if result.diagnosis:
+        figures["diagnosis"] = result.diagnosis["text"]
+    if result.scenarios >= 2**53:  # or a spreadsheet would round it
         figures["scenarios"] = str(result.scenarios)
     return pd.DataFrame([figures | {"warnings": "\n".join(result.warnings)}])
 
@@ -114,7 +142,22 @@ def _values(answer: Answer, only: Sequence[str]) -> Iterator[tuple[str, str, pd.
             last = (table["stage"] == tree.stages).to_numpy()
             scenario = pd.Series(labels[np.where(last, table["node"], 0)]).convert_dtypes().where(last)
             table.insert(list(table.columns).index("node") + 1, "scenario", scenario)
-        yield name, f"the values of {name}", table
+        yield (
+            name,
+            "the values that have no index" if name == "scalars" else f"the values of {name}",
+            _with_distinct_titles(table),
+        )
+
+
+def _with_distinct_titles(table: pd.DataFrame) -> pd.DataFrame:
+    """Databases ignore letter case, so an index over the Set 'Node' cannot stand beside our 'node'."""
+    titles: dict[str, str] = {}
+    for title in sorted(map(str, table.columns), key=lambda title: title not in _OUR_TITLES):
+        free = title
+        while free.casefold() in map(str.casefold, titles.values()):
+            free += "_index"
+        titles[title] = free
+    return table.rename(columns=titles)
 
 
 def by_component(answer: Answer, with_expressions: bool = False) -> dict[str, Selection]:

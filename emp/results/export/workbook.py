@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from emp.errors import EmpError
 from emp.extras import require
-from emp.results.export.tables import CONTENTS, CONTENTS_COLUMNS, require_ours
+from emp.results.export.tables import CONTENTS, earlier_tables, require_ours
 from emp.results.files import replacing, require_folder_of
 
 _MOST_ROWS = 1_048_575
@@ -19,6 +20,8 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 class Workbook:
+    reserved: Collection[str] = ("history",)  # Excel keeps that name for itself
+
     def __init__(self, path: Path) -> None:
         self.path, self.openpyxl = path, require("openpyxl", "excel")
         require_folder_of(path)
@@ -30,8 +33,12 @@ class Workbook:
             book = self.openpyxl.load_workbook(self.path, read_only=True)
         except Exception:  # openpyxl passes on whatever the zip and XML readers raise
             raise EmpError(f"'{self.path}' exists, and is not a workbook", hint="write somewhere else") from None
-        rows = list(book[CONTENTS].values) if CONTENTS in book.sheetnames else []
-        ours = {CONTENTS, *(row[0] for row in rows[1:] if row)} if rows[:1] == [tuple(CONTENTS_COLUMNS)] else set()
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+
+        def columns_of(name: str) -> Any:
+            return next(iter(sheets[name].values), None) if name in sheets else None
+
+        ours = earlier_tables(sheets[CONTENTS].values if CONTENTS in sheets else [], columns_of)
         book.close()
         return set(book.sheetnames) - ours
 

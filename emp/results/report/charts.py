@@ -11,9 +11,10 @@ import matplotlib
 import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from emp.results.report.spreads import Distribution, Fan
+from emp.results.report.words import figure_text
 from reformulations.errors import count_text
 from reformulations.stochastic.tree import ScenarioTree
 
@@ -34,16 +35,8 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
 }
 _MOST_BARS, _MOST_LEAVES, _MOST_STAGES, _MOST_POINTS = 40, 32, 6, 300
+_LEAVES_IF_ALL = 100
 P = ParamSpec("P")
-
-
-def figure_text(value: float | None) -> str:
-    """A number as a reader would write it."""
-    if value is None:
-        return "\N{EN DASH}"
-    if abs(value) < 1e-9:
-        return "0"
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.5g}"
 
 
 def _svg(draw: Callable[P, Figure]) -> Callable[P, Markup]:
@@ -70,15 +63,18 @@ def _axes(width: float, height: float) -> tuple[Figure, Any]:
 @_svg
 def histogram(outcome: Distribution) -> Figure:
     figure, axes = _axes(9, 3)
-    distinct, which = np.unique(outcome.values.round(9), return_inverse=True)
-    if len(distinct) <= _MOST_BARS // 2:
-        centres, mass, width = distinct, np.bincount(which, outcome.probability), np.ptp(distinct) / 60
+    low, high = outcome.values.min(), outcome.values.max()
+    places = (outcome.values - low) / (high - low)
+    distinct, which = np.unique(places.round(9), return_inverse=True)
+    if len(distinct) <= _MOST_BARS // 2 and np.diff(distinct).min() > 1 / 60:
+        centres, width = distinct, 1 / 60
     else:
-        mass, edges = np.histogram(outcome.values, _MOST_BARS, weights=outcome.probability)
-        centres, width = (edges[1:] + edges[:-1]) / 2, 0.92 * (edges[1] - edges[0])
-    cut = outcome.measure("var")
-    in_tail = centres >= cut - 1e-9 if outcome.side == "up" else centres <= cut + 1e-9
-    axes.bar(centres, mass, width, color=np.where(in_tail, "#f3b69a", PALE))
+        which = np.minimum((places * _MOST_BARS).astype(int), _MOST_BARS - 1)
+        centres, width = (np.arange(_MOST_BARS) + 0.5) / _MOST_BARS, 0.92 / _MOST_BARS
+    mass, tail = (np.bincount(which, part, len(centres)) for part in (outcome.probability, outcome.tail_mass()))
+    centres, width = low + centres * (high - low), width * (high - low)
+    axes.bar(centres[mass > 0], mass[mass > 0], width, color=PALE)
+    axes.bar(centres[tail > 0], tail[tail > 0], width, color="#f3b69a")
     for kind, label, colour, style in (
         ("mean", "mean", MAIN, "-"),
         ("var", "VaR", WARM, "--"),
@@ -86,7 +82,7 @@ def histogram(outcome: Distribution) -> Figure:
     ):
         value = outcome.measure(kind)
         axes.axvline(value, color=colour, linestyle=style, linewidth=1.6, label=f"{label} {figure_text(value)}")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
     axes.set(xlabel=outcome.name[:80], ylabel="probability")
     figure.legend(loc="outside upper right", ncols=3)
     return figure
@@ -114,12 +110,17 @@ def _children(tree: ScenarioTree, stage: int, node: int, most: int) -> tuple[Seq
     return found[:most].tolist(), len(found)
 
 
+def is_drawn_whole(tree: ScenarioTree) -> bool:
+    """As far as the stages that are shown go."""
+    stages = min(tree.stages, _MOST_STAGES)
+    return tree.size(stages) <= (_LEAVES_IF_ALL if stages > 2 else _MOST_LEAVES)
+
+
 @_svg
 def tree_chart(tree: ScenarioTree) -> Figure:
     stages = min(tree.stages, _MOST_STAGES)
-    whole = tree.size(stages) <= _MOST_LEAVES
-    most = _MOST_LEAVES if whole else min(8, max(2, int((_MOST_LEAVES / 1.5) ** (1 / (stages - 1)))))
-    figure, axes = _axes(9, 1.4 + 0.09 * min(tree.size(stages), most ** (stages - 1)))
+    most = _LEAVES_IF_ALL if is_drawn_whole(tree) else min(8, max(2, int((_MOST_LEAVES / 1.5) ** (1 / (stages - 1)))))
+    figure, axes = _axes(9, min(4.2, 1.4 + 0.09 * min(tree.size(stages), most ** (stages - 1))))
     leaves = iter(range(10**6))
 
     def place(stage: int, node: int) -> float:
@@ -131,7 +132,13 @@ def tree_chart(tree: ScenarioTree) -> Figure:
         if count > len(heights):
             step = min(1.0, 0.5 * (heights[0] - heights[-1]) + 0.1)
             axes.plot([stage, stage + 0.5], [height, heights[-1] - 0.6 * step], color=GREY, linestyle=":", linewidth=1)
-        axes.plot(stage, height, "o", color=MAIN, markersize=4.5)
+        axes.plot(
+            stage,
+            height,
+            "o",
+            color=MAIN,
+            markersize=2 if is_drawn_whole(tree) and tree.size(stage) > _MOST_LEAVES else 4.5,
+        )
         return height
 
     place(1, 0)

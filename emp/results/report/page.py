@@ -8,26 +8,15 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from emp.errors import EmpError
 from emp.results import summary
 from emp.results.files import replacing
+from emp.results.report import words
 from emp.results.result import Result
 from emp.version import VERSION
-from reformulations.errors import count_text
 
 MOST_ROWS = 30
-_VERDICTS = {
-    "optimal": ("good", "Optimal", "No better plan exists."),
-    "locally_optimal": (
-        "good",
-        "Locally optimal",
-        "No small change improves this plan, but a quite different one might.",
-    ),
-    "solved": ("good", "Solved", "The equilibrium conditions hold."),
-    "feasible": ("fair", "Feasible", "This plan meets the requirements, but it is not proved to be the best."),
-    "infeasible": ("bad", "Infeasible", "No plan meets all the requirements."),
-    "unbounded": ("bad", "Unbounded", "The model lets the objective improve without limit."),
-    "unsolved": ("bad", "Unsolved", "No plan was found, and none was ruled out."),
-}
+_FEW_VALUES, _FEW_GOALS = 15, 6
 
 
 def _template(name: str) -> Any:
@@ -43,23 +32,22 @@ def notebook_html(result: Result) -> str:
 def write_report(result: Result, path: str | os.PathLike[str], title: str | None) -> None:
     from emp.results.report import charts
 
-    answer = result._answer
+    path, answer = Path(path), result._answer
+    if path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise EmpError(f"'{path}' exists, and is not a web page", hint="give the report a name that ends in .html")
     model_name = answer.problem.model.name if answer else "unknown"
-    decided = [(name, value) for name, value in result.values.items() if len(result.values) <= 15 or abs(value) > 1e-9]
     context: dict[str, Any] = {
         "title": title or (model_name if model_name != "unknown" else "Optimisation result"),
         "result": result,
-        "verdict": _VERDICTS[result.status],
-        "objective_name": _objective_name(result),
-        "scenarios": count_text(result.scenarios),
-        "decided": decided,
-        "largest": max((abs(value) for _, value in decided[:MOST_ROWS]), default=0) or 1,
+        "decision": _decision(result),
         "convergence": charts.convergence_chart(result.convergence) if len(result.convergence) > 1 else None,
+        "missed": _missed(result.soft),
         "outcomes": [],
         "fans": [],
         "later": ([], 0),
         "tree": None,
-        "simulated": False,
+        "paths": 0,
+        "is_whole": True,
     }
     if answer is not None and answer.outcome.point is not None and result.stages > 1:
         from emp.results.report import spreads
@@ -68,17 +56,36 @@ def write_report(result: Result, path: str | os.PathLike[str], title: str | None
         context["fans"] = [charts.fan_chart(fan) for fan in spreads.fans(answer)]
         context["later"] = spreads.later_decisions(answer, 12)
         context["tree"] = charts.tree_chart(answer.problem.tree)
-        context["simulated"] = answer.outcome.point.tree is not answer.problem.tree
-    words = {"figure": charts.figure_text, "selection_text": summary.selection_text, "names": summary.MEASURE_NAMES}
-    page = _template("report.jinja").render(context | words, most=MOST_ROWS, version=VERSION)
-    with replacing(Path(path)) as draft:
+        context["is_whole"] = charts.is_drawn_whole(answer.problem.tree)
+        context["paths"] = answer.outcome.point.tree.scenarios if result._is_simulated else 0
+    page = _template("report.jinja").render(context, words=words, summary=summary, most=MOST_ROWS, version=VERSION)
+    with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
 
 
-def _objective_name(result: Result) -> str:
-    problem = result._answer.problem if result._answer else None
-    if problem is None or problem.objective is None:
-        return "objective"
-    measure = next((entry["measure"] for entry in result.risk if entry["result"] is None), None)
-    lead = f"{measure} of " if measure else "expected " * (result.stages > 1)
-    return f"{lead}{problem.name_of(problem.objective)}"
+def _missed(goals: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The costliest first. Of many, those that are met are left out."""
+    kept = [goal for goal in goals if len(goals) <= _FEW_GOALS or max(goal["violation"], goal["cost"]) > 1e-9]
+    return sorted(kept, key=lambda goal: -goal["cost"])
+
+
+def _decision(result: Result) -> dict[str, Any]:
+    """The values to list, each with the share of its bar. Units may differ, so each component has its own scale."""
+    outcomes = {entry["result"] for entry in result.risk}  # which have a table of their own
+    values = {name: value for name, value in result.values.items() if name not in outcomes}
+    used = {name: value for name, value in values.items() if len(values) <= _FEW_VALUES or abs(value) > 1e-9}
+    groups: dict[str, list[str]] = {}
+    for name in used:
+        groups.setdefault(name.partition("[")[0], []).append(name)
+    # Where not all fit, each component gets its turn, and gives its largest.
+    turns = {
+        name: turn for held in groups.values() for turn, name in enumerate(sorted(held, key=lambda n: -abs(used[n])))
+    }
+    shown = set(sorted(used, key=turns.__getitem__)[:MOST_ROWS])
+    rows = []
+    for held in groups.values():
+        largest = max(abs(used[name]) for name in held) if len(held) > 1 else 0.0
+        rows += [
+            (name, used[name], abs(used[name]) / largest if largest > 1e-9 else 0) for name in held if name in shown
+        ]
+    return {"rows": rows, "zeros": len(values) - len(used), "more": len(used) - len(rows)}

@@ -34,6 +34,13 @@ class Distribution:
         alpha = None if kind == "mean" else self.alpha
         return true_measure(kind + self.side, alpha, self.values, self.probability)
 
+    def tail_mass(self) -> Floats:
+        """How much of each outcome's probability is in the tail."""
+        order = np.argsort(-self.values if self.side == "up" else self.values)
+        before, mass = np.cumsum(self.probability[order]) - self.probability[order], np.empty(len(order))
+        mass[order] = np.clip(self.tail - before, 0, self.probability[order])
+        return mass
+
     @property
     def tail(self) -> float:
         return 1 - self.alpha if self.side == "up" else self.alpha
@@ -62,13 +69,20 @@ def distributions(answer: Answer) -> list[Distribution]:
     usual = ("up", 1 - USUAL_TAIL) if problem.sign > 0 else ("lo", USUAL_TAIL)
     specs = problem.specs_of(Measure)
     wanted = [(spec.subject, spec.kind[-2:], spec.alpha) for spec in specs if spec.alpha is not None]
+    # An objective that holds the results of measures is itself no outcome.
     if not wanted:
-        wanted = [(None, *usual)] * (answer.objective is not None) + [(spec.subject, *usual) for spec in specs]
+        results = {id(spec.result) for spec in specs}
+        is_outcome = problem.objective is None or results.isdisjoint(
+            problem.inventory.uses.get(id(problem.objective), ())
+        )
+        wanted = [(None, *usual)] * (answer.objective is not None and is_outcome) + [
+            (spec.subject, *usual) for spec in specs
+        ]
     found = []
-    for subject, side, alpha in wanted[:3]:
+    for subject, side, alpha in list({(id(entry[0]), *entry[1:]): entry for entry in wanted}.values())[:3]:
         values = audit.objective_by_scenario() if subject is None else point.by_node(subject, point.tree.stages)
         named = problem.objective if subject is None else subject
-        if np.ptp(values) > 1e-9 * np.abs(values).max():
+        if np.ptp(values) > 1e-9 * max(1.0, np.abs(values).max()):
             found.append(
                 Distribution("penalties" if named is None else problem.name_of(named), values, probability, side, alpha)
             )

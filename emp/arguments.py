@@ -29,6 +29,12 @@ def _value(text: str) -> Any:
     return {"true": True, "false": False}.get(text.lower(), text)
 
 
+def _count(text: str) -> Any:
+    """Also as 1e5. Whatever is no whole number is left for `Options` to explain."""
+    value = _value(text)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="emp",
@@ -46,7 +52,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--smps", nargs=3, metavar=("CORE", "TIME", "STOCH"), help="read the problem from SMPS files")
     add("--data", metavar="FILE", help="data for an AbstractModel")
     add("--set", metavar="NAME=VALUE", type=_assignment, action="append", default=[], help="override a Param; repeats")
-    add("--sample", metavar="N", type=int, help="draw N outcomes per stage, whatever the file says")
+    add("--sample", metavar="N", type=_count, help="draw N outcomes per stage, whatever the file says")
     add("--seed", metavar="N", type=int, help="the seed for sampling")
 
     add = parser.add_argument_group("solving").add_argument
@@ -58,7 +64,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     add = parser.add_argument_group("studies").add_argument
     add("--measures", action="store_true", help="also wait-and-see, the expected-value problem, EVPI and VSS")
-    add("--confidence", metavar="R", type=int, help="a 95%% interval on the true optimum, from R more samples")
+    add("--confidence", metavar="R", type=_count, help="a 95%% interval on the true optimum, from R more samples")
 
     add = parser.add_argument_group("more processes or machines").add_argument
     add("--workers", metavar="N", type=int, help="start N local processes for replications and Benders subproblems")

@@ -12,6 +12,7 @@ from typing import Any
 from emp.errors import EmpError, suggestion
 
 METHODS = ("auto", "extensive", "benders", "sddp", "ph")
+_MANY_WORKERS = 64
 _OWN_SOLVERS = {
     "highs": "highs",
     "appsi_highs": "highs",
@@ -57,7 +58,15 @@ class Options:
         for name, least in (("sample", 1), ("seed", 0), ("confidence", 2), ("workers", 1)):
             value = getattr(self, name)
             if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least):
-                raise EmpError(f"{name} must be a whole number of at least {least}, not {value!r}")
+                hint = "it is the number of replications, such as 20; the level is always 95%" * (name == "confidence")
+                raise EmpError(f"{name} must be a whole number of at least {least}, not {value!r}", hint=hint)
+        if self.workers is not None and self.workers > (most := max(_MANY_WORKERS, 2 * (os.cpu_count() or 1))):
+            hint = "each is a process of some 200 MB; for more machines, use --scheduler"
+            raise EmpError(
+                f"{self.workers:,} workers are too many for this machine, where the limit is {most}", hint=hint
+            )
+        if self.progress and not callable(self.progress):
+            raise EmpError(f"progress must be a function of a line of text, such as print, not {self.progress!r}")
         if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit > 0):
             raise EmpError(f"the time limit must be a number of seconds above 0, not {self.time_limit!r}")
         if not (isinstance(self.gap, Real) and 0 <= self.gap < math.inf):

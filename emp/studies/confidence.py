@@ -27,6 +27,7 @@ from emp.solvers.clock import Clock
 from emp.solving import Answer, solve_problem
 from emp.studies.candidate import Candidate
 from emp.studies.scenario_optima import Optimum, for_any_method
+from emp.studies.tails import tail_warnings
 from reformulations.errors import count_text
 from reformulations.stochastic.tree import MAX_LISTED_SCENARIOS
 
@@ -71,6 +72,8 @@ def add_confidence(result: Result, answer: Answer, plan: Candidate | None, optio
         study = _Replications(answer.problem, plan.at(answer), replace(options, progress=None, verbose=False))
         lower, upper = sorted(_ends(study, options, clock, result.warnings))
         result.confidence = {"lower": lower + 0.0, "upper": upper + 0.0}
+        result._is_replicated = True
+        result.warnings += tail_warnings(answer.problem.uncertainty, int(options.confidence or 0))
     except _NoInterval as failure:
         result.warnings.append(warning_text(f"confidence is null: {failure}"))
     except EmpError as error:  # the answer itself is in hand, so nothing here may cost it

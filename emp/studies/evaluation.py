@@ -25,6 +25,8 @@ def evaluated(problem: Problem, decision: Any, options: Options, clock: Clock) -
     remarks = [f"{listed(records)} only records an outcome, so it is computed afresh"] if records else []
     if _shares_draws(decision, problem):
         remarks.append("the sample has the seed of the one that the decision was made for; for a fresh one, give seed=")
+    if _is_fitted(problem):
+        remarks.append("the later decisions are fitted to the draws that follow them, so the value is optimistic")
     held = replace(problem, decided=decided, warnings=(*problem.warnings, *map(warning_text, remarks)))
     settled = with_settled_chances(held)
     answer, where = answer_given_decisions(settled, options, clock)
@@ -40,6 +42,15 @@ def evaluated(problem: Problem, decision: Any, options: Options, clock: Clock) -
     elif where:
         outcome.warnings.append(warning_text(f"with this decision the problem is {answer.status} in {where}"))
     return answer
+
+
+def _is_fitted(problem: Problem) -> bool:
+    """Whether something that is not given is decided before the last sampled stage."""
+    uncertainty = problem.uncertainty
+    drawn = (element for sample in uncertainty.samples for source in sample.sources for element in source.elements)
+    last = max((uncertainty.element_stages[element] for element in drawn), default=1)
+    variables = (problem.inventory.variables | problem.inventory.booleans).values()
+    return last > 2 and any(1 < problem.stages(var) < last and not var.fixed for var in variables)
 
 
 def _shares_draws(decision: Any, problem: Problem) -> bool:

@@ -26,10 +26,16 @@ class Setting:
 
 def settings_of(info: Any, grid: Any) -> list[Setting]:
     """Each variant at each point, with the last name changing fastest."""
+    if grid is None and isinstance(info, Mapping) and any(_is_axis(values) for values in info.values()):
+        raise EmpError("the second argument is the annotations, and this looks like the grid", hint="pass it as grid=")
     points = _points(grid)
     if not (variants := _variants(info)) or not points:
         raise EmpError("there is nothing to sweep: " + ("the grid has no points" if variants else "no annotations"))
     return [Setting(label, annotations, point) for label, annotations in variants for point in points]
+
+
+def _is_axis(values: Any) -> bool:
+    return isinstance(values, list | range) or hasattr(values, "shape")
 
 
 def _variants(info: Any) -> list[tuple[Any, Any]]:

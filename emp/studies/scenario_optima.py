@@ -183,6 +183,6 @@ def _batched_optimum(problem: Problem, options: Options, clock: Clock, size: int
 
 
 def _scenario_text(tree: ScenarioTree, scenario: int) -> str:
-    label = scenario + 1 if tree.labels is None else tree.labels[scenario]
+    label = scenario if tree.labels is None else tree.labels[scenario]  # as in frames and saved tables
     shown = [f"{tree.names[e]} = {tree.values(e, tree.stages)[scenario]:.6g}" for e in tree.elements[:4]]
     return f"scenario {label} ({listed(shown + [''] * (len(tree.elements) - len(shown)), 4)})"

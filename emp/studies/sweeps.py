@@ -27,7 +27,18 @@ if TYPE_CHECKING:
 
 Columns: TypeAlias = Callable[[Result], Mapping[str, Any]] | None
 _INTERVAL = {"lower": "confidence_lower", "upper": "confidence_upper"}
-_OURS = {"info", "status", "objective", "bound", "error", "warnings", "seconds", *MEASURE_NAMES, *_INTERVAL.values()}
+_OURS = {
+    "info",
+    "status",
+    "objective",
+    "bound",
+    "error",
+    "warnings",
+    "seconds",
+    "diagnosis",
+    *MEASURE_NAMES,
+    *_INTERVAL.values(),
+}
 
 
 @dataclass
@@ -38,6 +49,7 @@ class _Row:
     error: str | None = None
     seconds: float = math.nan
     values: dict[str, Any] = field(default_factory=dict)
+    added: dict[str, Any] = field(default_factory=dict)  # by `columns`
     findings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     was_interrupted: bool = False
@@ -151,7 +163,13 @@ class Sweep:
         outcomes = [{key: getattr(row, key) for key in ("status", "objective", "bound", "seconds")} for row in rows]
         findings = [row.findings for row in rows]
         remarks = [{"error": row.error, "warnings": "\n".join(row.warnings) or None} for row in rows]
-        parts = [settings, outcomes, [_apart(row.values) for row in rows], findings, remarks]
+        taken = {name for setting in settings for name in setting} | {name for found in findings for name in found}
+        added = [
+            {f"columns.{name}" if name in taken else name: cell for name, cell in _apart(row.added).items()}
+            for row in rows
+        ]
+        values = [_apart(row.values) | own for row, own in zip(rows, added, strict=True)]
+        parts = [settings, outcomes, values, findings, remarks]
         table = pd.concat([pd.DataFrame(part, index=range(len(rows))) for part in parts], axis=1)
         return table.astype({"objective": float, "bound": float})
 
@@ -184,9 +202,11 @@ def _solved(problem: Problem, options: Options, columns: Columns) -> _Row:
     row.findings |= {key: math.nan if value is None else value for key, value in (result.measures or {}).items()}
     if options.confidence or result.confidence:
         row.findings |= {column: (result.confidence or {}).get(end, math.nan) for end, column in _INTERVAL.items()}
+    if result.diagnosis:
+        row.findings["diagnosis"] = result.diagnosis["text"]
     if columns is not None and (result.values or result.objective is not None):
         try:
-            row.values.update(columns(result))
+            row.added = dict(columns(result))
         except Exception as error:
             row.error = f"in columns: {_failed(error).error}"
     return row

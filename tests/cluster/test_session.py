@@ -14,7 +14,8 @@ import pytest
 from distributed import Client
 
 import emp
-from emp.cluster import session, shares
+from emp.cli import main
+from emp.cluster import local, session, shares
 from emp.options import Options
 from tests.support import EXAMPLES, NEWSVENDOR_INFO, close, newsvendor, refusal, solve
 
@@ -29,7 +30,6 @@ class Site:
         self.folder, self.stack, self.workers = folder, stack, []
         self.file = ["--scheduler-file", str(folder / "scheduler.json")]
         self.scheduler = self.start("scheduler", "--port", "0")
-        self.add_workers()
         self.client = stack.enter_context(Client(scheduler_file=self.file[1], set_as_default=False, timeout=60))
         self.address = self.client.scheduler.address
 
@@ -40,9 +40,9 @@ class Site:
         self.stack.callback(process.kill)
         return process
 
-    def add_workers(self):
+    def add_workers(self, count=2):
         self.workers = [worker for worker in self.workers if worker.poll() is None]
-        while len(self.workers) < 2:
+        while len(self.workers) < count:
             self.workers.append(self.start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", "."))
 
     def kill_scheduler_after(self, progress):
@@ -84,6 +84,15 @@ def before_job(number, action, monkeypatch):
 
     monkeypatch.setattr(session.Cluster, "_submit", counted)
     return jobs
+
+
+def test_a_cluster_with_no_workers_does_not_cost_the_answer(any_site, monkeypatch):
+    monkeypatch.setattr(session, "PATIENCE_SECONDS", 0.3)
+    for worker in any_site.workers:
+        worker.kill()
+        worker.wait()
+    result = solve(newsvendor(), SAMPLED, confidence=3, scheduler=any_site.client)
+    assert (result.status, result.confidence) == ("optimal", None) and "no worker" in result.warnings[0]
 
 
 def test_replications_equal_the_serial_ones(site):
@@ -163,17 +172,8 @@ def test_replications_outlive_a_worker(site, monkeypatch):
     assert len(site.client.nthreads()) == 1
 
 
-def test_a_cluster_with_no_workers_does_not_cost_the_answer(any_site, monkeypatch):
-    monkeypatch.setattr(session, "PATIENCE_SECONDS", 0.3)
-    for worker in any_site.workers:
-        worker.kill()
-        worker.wait()
-    result = solve(newsvendor(), SAMPLED, confidence=3, scheduler=any_site.client)
-    assert (result.status, result.confidence) == ("optimal", None) and "no worker" in result.warnings[0]
-
-
 def test_a_sweep_keeps_its_rows_if_the_scheduler_dies(any_site):
-    any_site.add_workers()
+    any_site.add_workers(1)
     grid, info = {"cost": [2] * 30}, emp.parse(NEWSVENDOR_INFO)
     table = emp.sweep(newsvendor(), info, grid, scheduler=any_site.address, progress=any_site.kill_scheduler_after)
     assert table.objective[0] == close(240) and "scheduler was lost" in table.error[29]
@@ -190,29 +190,33 @@ def test_an_address_where_nothing_listens(monkeypatch):
 def test_bad_requests(monkeypatch):
     assert "give one of the two" in refusal(newsvendor(), workers=2, scheduler="tcp://127.0.0.1:1")
     assert "an address or a dask.distributed.Client" in refusal(newsvendor(), scheduler=8786)
+    assert "too many for this machine" in refusal(newsvendor(), workers=100_000)
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert 'pip install "pyomo-emp[dask]"' in refusal(newsvendor(), workers=2)
 
 
-def test_idle_workers_are_not_started_and_get_a_warning(run_emp):
-    document = json.loads(run_emp(EXAMPLES / "farmer/model.py", "--workers", 2, "--json").stdout)
+def test_idle_workers_are_not_started_and_get_a_warning(capsys, monkeypatch):
+    monkeypatch.setattr(local, "LocalWorkers", None)
+    assert main([str(EXAMPLES / "farmer/model.py"), "--workers", "2", "--json"]) == 0
+    document = json.loads(capsys.readouterr().out)
     assert document["objective"] == close(108390) and "nothing ran on the workers" in document["warnings"][0]
 
 
 def test_local_workers_keep_to_loopback_and_end_with_the_run():
-    others = set(psutil.Process().children())
+    others, earlier = set(psutil.Process().children()), {found.laddr for found in psutil.Process().net_connections()}
     with session.on_cluster(Options(workers=1)) as options:
         options.scheduler.workers()
         (worker,) = set(psutil.Process().children()) - others
         sockets = [found for process in (worker, psutil.Process()) for found in process.net_connections()]
-        assert {found.laddr.ip for found in sockets if found.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        listening = {found.laddr for found in sockets if found.status == psutil.CONN_LISTEN}
+        assert {address.ip for address in listening - earlier} == {"127.0.0.1"}
     assert not worker.is_running()
 
 
 def test_a_script_needs_no_guard(tmp_path):
     (tmp_path / "study.py").write_text(
         f"import emp\nprint('begun')\npath = {str(EXAMPLES / 'newsvendor/model.py')!r}\n"
-        "there, here = (emp.solve(path, sample=9, confidence=3, workers=count) for count in (2, None))\n"
+        "there, here = (emp.solve(path, sample=9, confidence=3, workers=count) for count in (1, None))\n"
         "print(there.confidence == here.confidence != None, there.warnings)\n"
     )
     done = subprocess.run([sys.executable, "study.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120)

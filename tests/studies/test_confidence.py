@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import emp
+from emp.cli import main
 from emp.options import Options
 from emp.preparation import prepared
 from tests.support import EXAMPLES, NEWSVENDOR_INFO, close, listing, newsvendor, refusal, solve
@@ -203,7 +204,24 @@ def test_the_time_limit_keeps_the_answer():
     assert "time limit" in result.warnings[0]
 
 
-def test_command_line(run_emp):
-    done = run_emp(EXAMPLES / "sampled_newsvendor/model.py", "--sample", 50, "--confidence", 8, "--json")
-    ends = json.loads(done.stdout)["confidence"]
+def test_command_line(capsys):
+    path = str(EXAMPLES / "sampled_newsvendor/model.py")
+    assert main([path, "--confidence", "0.95"]) == 2 and "number of replications" in capsys.readouterr().err
+    assert main([path, "--sample", "5e1", "--confidence", "8", "--json"]) == 0
+    ends = json.loads(capsys.readouterr().out)["confidence"]
     assert TRUE_PROFIT - 3 < ends["lower"] < TRUE_PROFIT < ends["upper"] < TRUE_PROFIT + 3
+
+
+@pytest.mark.parametrize(
+    ("distribution", "warned"),
+    [
+        ("discrete 0.998 100 0.002 1000", "expected only 0.06 times in all 30 draws"),
+        ("pareto 50 1.5", "no finite variance"),
+        ("pareto 50 3", None),
+        ("discrete" + " 0.01 100" * 100, None),
+    ],
+    ids=["rare", "heavy", "light", "even"],
+)
+def test_a_warning_where_the_means_are_far_from_normal(distribution, warned):
+    result = solve(newsvendor(), f"randvar demand {distribution} stage 2 sales sample 10", confidence=3)
+    assert [warned in warning for warning in result.warnings] == [True] * (warned is not None)

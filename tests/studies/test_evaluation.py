@@ -116,7 +116,7 @@ def test_a_decision_with_no_recourse_names_the_scenario():
     m.served = pyo.Constraint(expr=m.sales >= m.demand)
     result = evaluate(m, NEWSVENDOR_INFO, {"order": 120})
     assert (result.status, result.objective) == ("infeasible", None)
-    assert "scenario 3 (demand = 150)" in result.warnings[0]
+    assert "scenario 2 (demand = 150)" in result.warnings[0]
 
 
 def test_a_decision_outside_its_domain_is_infeasible():
@@ -147,3 +147,10 @@ def test_bad_decisions(decision, words):
 def test_studies_of_the_optimum_are_refused():
     with pytest.raises(emp.EmpError, match="about the optimum"):
         evaluate(newsvendor(), NEWSVENDOR_INFO, {"order": 1}, confidence=3)
+
+
+def test_a_warning_where_later_decisions_are_fitted_to_the_sample():
+    path = EXAMPLES / "inventory/model.py"
+    chosen = emp.solve(path)
+    assert not emp.evaluate(path, None, chosen).warnings
+    assert "optimistic" in emp.evaluate(path, None, chosen, sample=2).warnings[0]

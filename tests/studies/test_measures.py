@@ -116,7 +116,7 @@ def test_a_random_bound_on_an_early_variable_holds_only_its_own_scenario():
     m.order.setub(m.demand)
     measures, warned = measured(m, NEWSVENDOR_INFO)
     assert_measures(measures, {"rp": 180, "ws": 309, "ev": 309, "evpi": 129})
-    assert "infeasible in scenario 1 (demand = 60)" in warned
+    assert "infeasible in scenario 0 (demand = 60)" in warned
 
 
 def test_a_worst_case_objective_variable_is_not_held():
@@ -170,7 +170,7 @@ def bet(lower=0):
 def test_an_unbounded_scenario():
     measures, warned = measured(bet(), "randvar gain discrete 0.5 -2 0.5 1  stage 2 gain won")
     assert nulls(measures) == {"ws", "evpi"}
-    assert "unbounded in scenario 2 (gain = 1)" in warned
+    assert "unbounded in scenario 1 (gain = 1)" in warned
 
 
 @pytest.mark.parametrize(

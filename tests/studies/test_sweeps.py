@@ -17,7 +17,7 @@ def test_a_row_for_each_value():
     model = newsvendor()
     before = listing(model)
     table = emp.sweep(model, INFO, {"cost": np.array([1, 2, 4, -1])})
-    assert list(table) == ["cost", "status", "objective", "bound", "seconds", "order", "error", "warnings"]
+    assert list(table) == ["cost", "status", "objective", "bound", "seconds", "order", "diagnosis", "error", "warnings"]
     assert list(table.status) == ["optimal"] * 3 + ["unbounded"]
     assert (list(table.order[:3]), list(table.objective[:3])) == (close([150, 100, 60]), close([365, 240, 60]))
     assert table.objective.isna()[3] and table.error.isna().all() and (table.seconds > 0).all()
@@ -107,3 +107,14 @@ def test_the_frontier_example(tmp_path, monkeypatch):
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
     assert (table["mean"][0], table.bad_years[0]) == (close(9), close(-15))  # all in shares
     assert (table["mean"].diff()[1:] < 1e-7).all() and (table.bad_years.diff()[1:] > -1e-7).all()
+
+
+def test_no_two_columns_share_a_name_and_a_failure_says_why():
+    table = emp.sweep(newsvendor(), emp.parse(NEWSVENDOR_INFO), {"cost": [2, -1]}, columns=lambda result: {"cost": 7})
+    assert (list(table["cost"]), table["columns.cost"][0]) == ([2, -1], 7)
+    assert "as order rises" in table["diagnosis"][1]
+
+
+def test_a_grid_in_the_place_of_the_annotations():
+    with pytest.raises(emp.EmpError, match="pass it as grid="):
+        emp.sweep(newsvendor(), {"cost": [1, 2]})

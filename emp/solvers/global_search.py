@@ -172,7 +172,7 @@ def _pole_text(program: Program, x: Floats) -> str:
             parts = [parts[0], parts[1 if value(parts[0]) else 2]]
         is_logarithm = isinstance(node, numeric.UnaryFunctionExpression) and node.getname().startswith("log")
         is_reciprocal = isinstance(node, numeric.PowExpression) and value(parts[1]) < 0
-        small = (
+        small: Any = (
             parts[0]
             if is_logarithm or is_reciprocal
             else parts[1]

@@ -20,6 +20,8 @@ from reformulations.stochastic.tree import Floats
 
 Status = highspy.HighsModelStatus
 NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
+_FAILURES = (Status.kUnknown, Status.kSolveError, Status.kNotset)
+_CLEAR_VIOLATION = 1e-6
 TIGHT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _INTERRUPTS = [int(kind) for name, kind in highspy.cb.HighsCallbackType.__members__.items() if "Interrupt" in name]
 _HUGE = 1e20  # from here on HiGHS reads a number as infinite
@@ -125,8 +127,10 @@ def solve_matrices(
             return Solution("unsolved", message=f"{reason} before it could tell infeasible from unbounded")
         if status == Status.kInfeasible and is_mip and "presolve" not in chosen:
             status = _second_opinion(highs, scaled, clock)
-    elif status in (Status.kUnknown, Status.kSolveError, Status.kNotset) and not clock.stopped:
+    elif status in _FAILURES and not clock.stopped:
         status = _retry_plainly(highs, clock)
+        if status in _FAILURES and _least_violation(matrices, clock) > _CLEAR_VIOLATION:
+            status = Status.kInfeasible
     if status in NO_OPTIMUM:
         return Solution("infeasible" if status == Status.kInfeasible else "unbounded")
     solution = _read(highs, status, scale, is_mip, clock)
@@ -169,12 +173,30 @@ def _settle(highs: Any, status: Any, matrices: Matrices, clock: Clock) -> Any:
     highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
     feasibility = run(highs, clock)
     if feasibility != Status.kOptimal:
-        return Status.kInfeasible if feasibility in NO_OPTIMUM else None
+        is_proved = feasibility in _FAILURES and _least_violation(matrices, clock) > _CLEAR_VIOLATION
+        return Status.kInfeasible if is_proved or feasibility in NO_OPTIMUM else None
     if status != Status.kInfeasible:
         return Status.kUnbounded
     highs.changeColsCost(len(everything), everything, matrices.cost)
     status = _retry_plainly(highs, clock)
     return Status.kUnbounded if status in NO_OPTIMUM else status
+
+
+def _least_violation(matrices: Matrices, clock: Clock) -> float:
+    """The least total by which the relaxation's rows can fail, relative to their sides; 0 if that is not found.
+
+    With free columns, the dual simplex method may find infeasibility and then reject its own proof. This LP always has
+    an optimum, so it needs none.
+    """
+    highs, height = new_highs(), len(matrices.row_lower)
+    pass_matrices(highs, replace(matrices, cost=0 * matrices.cost, offset=0.0, integer=np.zeros_like(matrices.integer)))
+    places = np.arange(height, dtype=np.int32)
+    for sign, side in ((1.0, matrices.row_lower), (-1.0, matrices.row_upper)):
+        size = np.where(np.isfinite(side), np.maximum(np.abs(side), 1.0), 1.0)
+        highs.addCols(
+            height, np.ones(height), np.zeros(height), np.full(height, np.inf), height, places, places, sign * size
+        )
+    return float(highs.getInfo().objective_function_value) if run(highs, clock) == Status.kOptimal else 0.0
 
 
 def _second_opinion(highs: Any, matrices: Matrices, clock: Clock) -> Any:

@@ -43,7 +43,10 @@ class ColumnNames:
             try:
                 selections.append(self._select(text))
             except EmpError as error:
-                faults += [Diagnostic(f"{place(k)}: {d.message}", hint=_hint(text, d.hint)) for d in error.diagnostics]
+                meant = self._as_label(text)
+                faults += [
+                    Diagnostic(f"{place(k)}: {d.message}", hint=meant or _hint(text, d.hint)) for d in error.diagnostics
+                ]
                 if len(faults) > 100:
                     break
         raise_faults(faults)
@@ -57,6 +60,12 @@ class ColumnNames:
                 self.binding.declare_random(selection, self.span)
                 self._declared.add(id(selection.elements[0]))
         return [self.binding.random[id(selection.elements[0])] for selection in selections]
+
+    def _as_label(self, text: str) -> str:
+        """A column is often headed by a label alone, where the Param's name is needed too."""
+        params = (param for param in self.binding.model.component_objects(Param) if param.dim() == 1)
+        owner = next((param for param in params if text in param.index_set() and param.index_set().isfinite()), None)
+        return "" if owner is None else f"head the column with the whole element, such as {owner.name}[{text}]"
 
     def _select(self, text: str) -> Selection:
         if len(text) > 1000:

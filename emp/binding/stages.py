@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, Var
 from pyomo.core.base.piecewise import PiecewiseData
+from pyomo.core.expr.relational_expr import EqualityExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 from emp.binding.context import Binding, whole_number
@@ -158,7 +159,7 @@ def settle_stages(binding: Binding, inventory: Inventory, objective: Any) -> Sta
             "name those that can wait with: stage 2 ..."
         )
     else:
-        _warn_of_pinned_objective(objective, binding, inventory, stages)
+        _warn_of_pinned_totals(binding, inventory, stages)
     return stages
 
 
@@ -283,16 +284,20 @@ def _stage_objective_variable(
         )
 
 
-def _warn_of_pinned_objective(objective: Any, binding: Binding, inventory: Inventory, stages: Stages) -> None:
-    """With an Objective such as -z, the rule for a lone variable does not apply, though it was probably meant."""
-    held = [] if objective is None else [v for v in inventory.uses[id(objective)].values() if v.is_variable_type()]
-    if len(held) == 1 and stages(held[0]) == 1 and id(held[0]) not in binding.staged:
-        holders = _holders(held, inventory)[id(held[0])]
-        if len(holders) == 1 and stages(holders[0]) > 1 and _defines(holders[0], held[0], binding):
-            binding.warn(
-                f"'{held[0].name}' is in stage 1, so '{holders[0].name}' must give it one value in all scenarios; "
-                f"to optimise its mean, add: stage {stages.count} {held[0].name}"
-            )
+def _warn_of_pinned_totals(binding: Binding, inventory: Inventory, stages: Stages) -> None:
+    """A free variable that a later row defines, as in cost == ..., was probably left in stage 1 by oversight."""
+    pinned: dict[int, tuple[Any, Any]] = {}
+    for row in (row for row in inventory.constraints if stages(row) > 1 and id(row) not in binding.taken):
+        var = row.expr.args[0] if isinstance(row.expr, EqualityExpression) else None
+        if id(var) in inventory.variables and id(var) not in binding.staged and id(var) not in binding.results:
+            var = inventory.variables[id(var)]
+            if stages(var) == 1 and not (var.fixed or var.has_lb() or var.has_ub()):
+                pinned.setdefault(id(var.parent_component()), (var, row))
+    for var, row in list(pinned.values())[:5]:
+        binding.warn(
+            f"no line stages '{var.name}', so '{row.name}' must give it one value in all scenarios; to let it "
+            f"follow the outcome, add: stage {stages(row)} {var.name} (or to confirm it as it is: stage 1 {var.name})"
+        )
 
 
 def _stage_rows(binding: Binding, inventory: Inventory, stages: Stages) -> None:

@@ -1,3 +1,4 @@
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
@@ -85,3 +86,9 @@ def test_a_long_chain_of_discounting():
 
 def test_commas_in_numbers_are_pointed_out():
     assert "not 1,500" in refusal(newsvendor(), "randvar demand discrete 0.5 1,500 0.5 2,500")
+
+
+def test_a_column_headed_by_a_label_alone():
+    m = newsvendor()
+    m.price = pyo.Param(["BRK.B"], initialize=1, mutable=True)
+    assert "such as price[BRK.B]" in refusal(m, "scenarios past", tables={"past": pd.DataFrame({"BRK.B": [1, 2]})})

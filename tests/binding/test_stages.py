@@ -121,3 +121,12 @@ def test_stage_by_finds_the_set_inside_a_set_of_pairs():
     m.cover = pyo.Constraint(expr=sum(m.buy.values()) >= m.need)
     m.cost = pyo.Objective(expr=m.buy[2, 1] + 1.5 * m.buy[1, 2])
     assert solve(m, "randvar need discrete .5 2 .5 6 stage by T buy").values == {"buy[2,1]": close(2)}
+
+
+def test_a_total_that_was_left_in_stage_one_is_warned_of():
+    m = newsvendor()
+    m.revenue = pyo.Var()
+    m.count = pyo.Constraint(expr=m.revenue == 5 * m.sales)
+    m.profit.set_value(m.revenue - 2 * m.order)
+    assert "add: stage 2 revenue" in solve(m, NEWSVENDOR_INFO).warnings[0]
+    assert solve(m, NEWSVENDOR_INFO + "stage 1 revenue").warnings == []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from emp.errors import EmpError
 from emp.extras import require
 from emp.solvers.hedging.launch import forget_launcher, is_child_of_a_rank
 
+_LAUNCHED = ("PMI_", "PMIX_", "OMPI_", "MV2_")
 _LOCK = threading.RLock()  # standard output and mpi-sppy's timer belong to the whole process
 
 
@@ -20,6 +22,8 @@ def mpi() -> Any:
     """mpi4py's MPI module. Importing it starts MPI."""
     if "mpi4py.MPI" not in sys.modules and is_child_of_a_rank():
         forget_launcher()
+    if "mpi4py.MPI" not in sys.modules and not any(name.startswith(_LAUNCHED) for name in os.environ):
+        os.environ.setdefault("UCX_TLS", "self,sm")  # alone, MPI need not listen on the machine's network interfaces
     try:
         return require("mpi4py.MPI", "mpi")
     except RuntimeError as error:

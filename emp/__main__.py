@@ -1,6 +1,18 @@
+"""The process behind `python -m emp` and the script `emp`."""
+
+import gc
 import sys
 
-from emp.cli import main
+
+def run() -> None:
+    # Imports and a model make objects by the million and free few, so collecting often only wastes time.
+    gc.set_threshold(500_000)
+    from emp.cli import main
+
+    status = main()
+    gc.freeze()  # or the interpreter goes through them all once more on the way out
+    sys.exit(status)
+
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

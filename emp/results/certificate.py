@@ -15,6 +15,7 @@ from emp.options import Options
 from emp.problem import Problem
 from emp.solvers.clock import Clock
 from emp.solvers.outcome import Outcome
+from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Values
 from reformulations.stochastic.point import ROW_TOLERANCE, Point
 from reformulations.stochastic.tree import Floats
@@ -119,10 +120,17 @@ def certify(problem: Problem, outcome: Outcome, options: Options, clock: Clock) 
     return audit
 
 
+def _is_plainly_within(lower: Any, value: Values, upper: Any) -> bool:
+    if lower is None and upper is None:
+        return True
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return is_number(lower) and is_number(upper) and value.__class__ is float and bool(lower <= value <= upper)
+
+
 def _check_variable(audit: Audit, var: Any) -> None:
     lower, upper, point = var.lower, var.upper, audit.point
     if var.fixed or var in point:
-        if lower is not None or upper is not None:
+        if not _is_plainly_within(lower, var.value if var.fixed else point.own_values(var), upper):
             stage = point.stage_of(lower, var, upper) if audit.problem.params else 1
             audit.note(point.violation(lower, var, upper, stage), var, "a bound of ")
         if var.is_integer():

@@ -43,7 +43,7 @@ class Affine:
         self.constant = self.constant + factor * other.constant
         for key, coefficient in other.coefficients.items():
             self.add_term(other.variables[key], factor * coefficient)
-        self.nonlinear.extend((factor * inner, term) for inner, term in other.nonlinear)
+        self.nonlinear += [(factor * inner, term) for inner, term in other.nonlinear]
 
 
 def is_number(expr: Expr) -> bool:
@@ -97,6 +97,9 @@ class Splitter:
         if kind is numeric.MonomialTermExpression:
             coefficient, node = node.args
             factor = factor * (coefficient if coefficient.__class__ in native_types else self.datum(coefficient))
+            if factor.__class__ is float and factor and not node.fixed:  # most nodes end here
+                form.add_term(node, factor)
+                return
         elif kind in native_types or not node.is_potentially_variable():
             form.constant = form.constant + factor * self.datum(node)
             return

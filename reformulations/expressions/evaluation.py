@@ -143,8 +143,14 @@ class Evaluator:
             return self._value(expr)
 
     def _value(self, node: Expr) -> Values:
-        if node.__class__ in native_types:
+        kind = node.__class__
+        if kind in native_types:
             return node
+        if kind is numeric.MonomialTermExpression:  # most nodes are
+            factor, var = node.args
+            return (factor if factor.__class__ in native_types else self._value(factor)) * self._leaf_value(var)
+        if kind is numeric.LinearExpression or kind is numeric.SumExpression:
+            return sum([self._value(term) for term in node.args])
         if not node.is_expression_type():
             return self._leaf_value(node)
         if not node.is_named_expression_type():
@@ -164,7 +170,12 @@ def leaves(*expressions: Expr) -> dict[int, Expr]:
         node = pending.pop()
         if node.__class__ in native_types:
             continue
-        if not node.is_expression_type():
+        if node.__class__ is numeric.MonomialTermExpression:  # most nodes are
+            factor, var = node.args
+            found[id(var)] = var
+            if factor.__class__ not in native_types:
+                pending.append(factor)
+        elif not node.is_expression_type():
             found[id(node)] = node
         elif id(node) not in seen:
             seen.add(id(node))

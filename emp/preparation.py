@@ -14,7 +14,7 @@ from typing import Any
 from pyomo.core import Expression, Model, Objective
 
 from emp.binding.binder import bind
-from emp.binding.context import Binding, NeedsMutable
+from emp.binding.context import Binding, NeedsMutable, require_mutable
 from emp.errors import EmpError, listed, refusals_as_errors, warning_text
 from emp.inputs.construction import Construction, Serial, serial_of
 from emp.inputs.data_file import instance_of, missing_data_warnings
@@ -151,8 +151,7 @@ def _settle_overrides(model: Any, construction: Construction) -> set[tuple[int, 
     for number, (override, selection) in enumerate(zip(construction.overrides, selections, strict=True)):
         params = selection.distinct_components
         late = {id(param): param for param in params if (number, serial_of(param)) not in construction.applied}
-        if frozen := [param for param in late.values() if not param.mutable]:
-            raise NeedsMutable.about(frozen, override.name.span)
+        require_mutable(late.values(), override.name.span)
         mutable = [k for k in range(len(selection)) if selection.owner(k).mutable]
         for k in mutable:
             if id(selection.owner(k)) in late and (place := construction.read_at(selection.elements[k])):

@@ -59,10 +59,7 @@ def _run_binders(statements: tuple[Statement, ...], binding: Binding) -> dict[Pa
     """Each binder sees all of its statements at once. They run in the table's order, so random data come first."""
     by_binder: dict[Binder, list[Statement]] = {keyword.bind: [] for keyword in KEYWORDS.values()}
     for statement in statements:
-        with binding.collecting():
-            if statement.keyword not in KEYWORDS:
-                raise EmpError(f"the keyword '{statement.span.text}' is not supported yet", statement.span)
-            by_binder[KEYWORDS[statement.keyword].bind].append(statement)
+        by_binder[KEYWORDS[statement.keyword].bind].append(statement)
     if by_binder[bind_scenarios]:
         by_binder[bind_scenarios] += [statement for statement in statements if statement.keyword in READ_AHEAD]
     specs: dict[Pass, list[Any]] = {rewrite: [] for rewrite in PASSES}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyomo.core import Constraint, Param, Var
 
-from emp.binding.context import Binding
+from emp.binding.context import Binding, checked_weights
 from emp.binding.names import Selection
 from emp.errors import EmpError, listed
 from emp.language.statements import Chance, Name, Operand
@@ -23,7 +23,7 @@ def bind_chance(statement: Chance, binding: Binding) -> list[ChanceConstraint]:
         result = binding.select(extra).only()
         binding.declare_result(result, extra.span)
     elif extra is not None:
-        (weight,) = _weights([binding.number(extra, "a weight")], extra)
+        (weight,) = checked_weights([binding.number(extra, "a weight")], extra)
     if isinstance(ratio, Name) and len(binding.select(ratio)) > 1:
         raise EmpError(
             f"a joint constraint has one ratio, and '{ratio}' has several", ratio.span, "write: chance each ..."
@@ -59,7 +59,7 @@ def _one_each(
     if isinstance(extra, Name) and binding.select(extra).kind is Var:
         hint = "give each row a 'chance' statement of its own, or read the result's achieved probabilities"
         raise EmpError(f"with 'each' there is no one probability for '{extra}' to receive", extra.span, hint)
-    weights = [0.0] * len(rows) if extra is None else _weights(binding.numbers(extra, rows, "a weight"), extra)
+    weights = [0.0] * len(rows) if extra is None else checked_weights(binding.numbers(extra, rows, "a weight"), extra)
     return [
         ChanceConstraint(row.name, (row,), level, weight, None, statement.span)
         for row, level, weight in zip(rows.elements, ratios, weights, strict=True)
@@ -76,10 +76,3 @@ def _ratios(ratios: list[float], operand: Operand) -> list[float]:
             )
             raise EmpError(f"a ratio must be from 0 to 1, not {ratio:.10g}", operand.span, hint)
     return ratios
-
-
-def _weights(weights: list[float], operand: Operand) -> list[float]:
-    if min(weights, default=0) < 0:
-        hint = "a weight always worsens the objective, whether that is minimised or maximised"
-        raise EmpError(f"a weight cannot be negative, and this is {min(weights):.10g}", operand.span, hint)
-    return weights

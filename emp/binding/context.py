@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,6 +36,11 @@ class NeedsMutable(EmpError):
         )
         error.params = params
         return error
+
+
+def require_mutable(params: Iterable[Any], span: Span | None) -> None:
+    if frozen := [param for param in params if not param.mutable]:
+        raise NeedsMutable.about(frozen, span)
 
 
 @dataclass(eq=False)
@@ -126,8 +131,7 @@ class Binding:
         """Make a Param's elements random, and return their numbers. Errors cite `span`, by default the name's."""
         span = span or selection.name.span
         selection.require(Param, role="what is random")
-        if frozen := [param for param in selection.distinct_components if not param.mutable]:
-            raise NeedsMutable.about(frozen, span)
+        require_mutable(selection.distinct_components, span)
         if not selection.elements:
             raise EmpError(f"'{selection.name}' has no elements", span)
         for param in selection.elements:
@@ -195,6 +199,13 @@ def whole_number(number: Number, role: str, least: int) -> int:
     if number.value != int(number.value) or number.value < least:
         raise EmpError(f"{role} must be a whole number of at least {least}, not {number.span.text}", number.span)
     return int(number.value)
+
+
+def checked_weights(weights: list[float], operand: Operand, what: str = "a weight") -> list[float]:
+    if min(weights, default=0) < 0:
+        hint = f"{what} always worsens the objective, whether that is minimised or maximised"
+        raise EmpError(f"a weight cannot be negative, and this is {min(weights):.10g}", operand.span, hint)
+    return weights
 
 
 def _blocks_above(component: Any) -> Iterator[Any]:

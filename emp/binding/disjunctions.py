@@ -8,7 +8,8 @@ from typing import Any
 from pyomo.core import BooleanVar, Constraint, ConstraintList, Var
 
 from emp.binding.context import Binding
-from emp.binding.names import Key, Selection, pair_by_index
+from emp.binding.indices import Key
+from emp.binding.names import Selection, pair_by_index
 from emp.errors import EmpError, listed
 from emp.language import statements as st
 from reformulations.disjunctive.choice import DEFAULT_EPS, Choice, Term
@@ -128,7 +129,7 @@ def _split(rows: Selection, keys: list[Key], leader: Selection | None) -> list[l
     """The rows of each disjunction, by their leading indices."""
     if not rows.is_indexed or keys == [()]:
         return [rows.elements] * len(keys)
-    readings = [(keys, rows.keys)] + ([] if leader is None else [(_unpinned(leader), _unpinned(rows))])
+    readings = [(keys, rows.keys)] + ([] if leader is None else [(leader.free_keys, rows.free_keys)])
     strays: list[str] = []
     for own_keys, row_keys in readings:
         width = min(map(len, [*own_keys, *row_keys]), default=0)
@@ -144,7 +145,3 @@ def _split(rows: Selection, keys: list[Key], leader: Selection | None) -> list[l
         rows.name.span,
         "index the rows by the selector's Set first, or name just the rows that are meant",
     )
-
-
-def _unpinned(selection: Selection) -> list[Key]:
-    return [tuple(key[place] for place in selection.free if place < len(key)) for key in selection.keys]

@@ -24,7 +24,7 @@ from pyomo.core import (
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 
-from emp.binding.names import SETS
+from emp.binding.indices import SETS
 from emp.errors import EmpError
 from reformulations.expressions.evaluation import Expr, leaves
 

@@ -9,12 +9,10 @@ from typing import Any
 
 from pyomo.core import Block, BooleanVar, Constraint, Expression, Objective, Param, Var
 
-from emp.binding.indices import SETS, Key, Keys, Labels, as_key, folded, index_sets, number_in, ordering
+from emp.binding.indices import SETS, Key, Keys, Labels, as_key, folded, number_in, ordering
 from emp.errors import MAX_ERRORS_SHOWN, EmpError, listed, suggestion
 from emp.language.parser import misspelt_keyword
 from emp.language.statements import Label, LabelRange, Name, Part
-
-__all__ = ["SETS", "Key", "Names", "Selection", "as_key", "index_sets", "pair_by_index"]
 
 _NAMEABLE = (Var, BooleanVar, Constraint, Param, Expression, Objective, Block)
 _MAX_HINTS = 5 * MAX_ERRORS_SHOWN
@@ -47,6 +45,11 @@ class Selection:
     def is_indexed(self) -> bool:
         """Whether it was written for a range of elements, however many there are."""
         return bool(self.free)
+
+    @property
+    def free_keys(self) -> list[Key]:
+        """The keys without the labels that the name pins."""
+        return [tuple(key[place] for place in self.free if place < len(key)) for key in self.keys]
 
     def element_name(self, k: int) -> str:
         if hasattr(self.elements[k], "parent_component"):
@@ -95,7 +98,7 @@ def pair_by_index(first: Selection, second: Selection) -> list[int]:
     """For each element of `first`, the position of its partner in `second`. Each side must use up the other."""
     if len(first) == 1 == len(second) and not (first.is_indexed and second.is_indexed):
         return [0]
-    for keys, partners in ((first.keys, second.keys), (_free_keys(first), _free_keys(second))):
+    for keys, partners in ((first.keys, second.keys), (first.free_keys, second.free_keys)):
         position = {key: k for k, key in enumerate(partners)}
         if len(keys) == len(partners) and all(key in position for key in keys):
             return [position[key] for key in keys]
@@ -107,10 +110,6 @@ def pair_by_index(first: Selection, second: Selection) -> list[int]:
         first.name.span,
         "give both the same indices, or pair their elements one by one",
     )
-
-
-def _free_keys(selection: Selection) -> list[Key]:
-    return [tuple(key[place] for place in selection.free if place < len(key)) for key in selection.keys]
 
 
 class Names:

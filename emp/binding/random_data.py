@@ -35,7 +35,7 @@ def bind_random(statement: Discrete | Distributed, binding: Binding) -> None:
         total = sum(table[:, 0].tolist())
         raise EmpError(f"the probabilities sum to {total:.10g}, not 1", statement.span, hint)
     probability = normalised(
-        table[:, 0], binding, statement.span, lambda row: statement.numbers.span_at(row * table.shape[1])
+        table[:, 0], binding.warn, statement.span, lambda row: statement.numbers.span_at(row * table.shape[1])
     )
     possible = probability > 0
     for group in [tuple(elements)] if joint else [(element,) for element in elements]:
@@ -61,7 +61,10 @@ def _comma_hint(span: Span) -> str:
 
 
 def normalised(
-    probability: Floats, binding: Binding, span: Span | None, span_at: Callable[[int], Span | None] | None = None
+    probability: Floats,
+    warn: Callable[[str, Span | None], None],
+    span: Span | None,
+    span_at: Callable[[int], Span | None] | None = None,
 ) -> Floats:
     """Probabilities that sum to 1. A sum from 0.99 to 1.01 is taken for rounding; `span_at` finds one's place."""
     total = math.fsum(probability.tolist()) if np.abs(probability).max(initial=0) < 1e290 else math.inf
@@ -74,5 +77,5 @@ def normalised(
             hint = "write them as fractions of 1, not as percentages"
         raise EmpError(f"the probabilities sum to {total:.10g}, not 1", span, hint)
     if abs(total - 1) > _ROUNDING:
-        binding.warn(f"the probabilities sum to {total:.10g}, and were rescaled to sum to 1", span)
+        warn(f"the probabilities sum to {total:.10g}, and were rescaled to sum to 1", span)
     return probability / total

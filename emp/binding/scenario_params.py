@@ -10,7 +10,8 @@ import numpy as np
 from pyomo.core import Param
 
 from emp.binding.context import Binding
-from emp.binding.names import SETS, Key, Selection, as_key, index_sets
+from emp.binding.indices import SETS, Key, as_key, index_sets
+from emp.binding.names import Selection
 from emp.errors import EmpError
 from emp.inputs.tables.table import Table
 from emp.language.statements import Listing, Name
@@ -73,7 +74,7 @@ class _Data:
         self.scenario_width = len(as_key(next(iter(members))))
         self._require_scenario_last(selection.components[0])
         self.whole_width = len(selection.keys[0])
-        self._use([tuple(key[at] for at in selection.free if at < len(key)) for key in selection.keys])
+        self._use(selection.free_keys)
 
     def _use(self, keys: list[Key]) -> None:
         self.width = len(keys[0])
@@ -91,7 +92,7 @@ class _Data:
         if self.whole_width == len(target.keys[0]) + self.scenario_width:
             self._use(self.selection.keys)
             return target.keys
-        free = [tuple(key[at] for at in target.free if at < len(key)) for key in target.keys]
+        free = target.free_keys
         if self.width != len(free[0]) + self.scenario_width:
             raise EmpError(
                 f"'{self.name}' must have the indices of '{target.name}' and then the scenario, which makes "

@@ -39,7 +39,7 @@ class Draft:
     def _probability(self, span: Span) -> Floats:
         assert self.table.probability is not None
         try:
-            return normalised(self.table.probability, self.binding, span)
+            return normalised(self.table.probability, self.binding.warn, span)
         except EmpError as error:
             (fault,) = error.diagnostics
             hint = "give each scenario the probability of its whole path, or give none if all are equally likely"

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pyomo.core import Constraint
 
-from emp.binding.context import Binding
-from emp.errors import EmpError
+from emp.binding.context import Binding, checked_weights
 from emp.language.statements import Adjusting
 from reformulations.functions import may_be_swapped, swap_warning
 from reformulations.soft import SoftRow
@@ -17,10 +16,9 @@ def bind_soft(statement: Adjusting, binding: Binding) -> list[SoftRow]:
     for adjustment in statement.adjustments:
         with binding.collecting():
             rows, given = binding.select(adjustment.rows, Constraint, role="what is softened"), adjustment.weight
-            weights = [1.0] * len(rows) if given is None else binding.numbers(given, rows, "a weight")
-            if given is not None and min(weights, default=0) < 0:
-                hint = "a penalty always worsens the objective, whether that is minimised or maximised"
-                raise EmpError(f"a weight cannot be negative, and this is {min(weights):.10g}", given.span, hint)
+            weights = [1.0] * len(rows)
+            if given is not None:
+                weights = checked_weights(binding.numbers(given, rows, "a weight"), given, "a penalty")
             binding.take_rows(rows, "adjustequ")
             span, penalty = adjustment.rows.span, adjustment.penalty.text
             specs += [SoftRow(row, penalty, weight, span) for row, weight in zip(rows.elements, weights, strict=True)]

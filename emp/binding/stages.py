@@ -12,9 +12,9 @@ from pyomo.core.expr.relational_expr import EqualityExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 from emp.binding.context import Binding, whole_number
-from emp.binding.indices import enclosing_sets
+from emp.binding.indices import SETS, Key, as_key, enclosing_sets, index_sets
 from emp.binding.inventory import Inventory
-from emp.binding.names import SETS, Key, Selection, as_key, index_sets
+from emp.binding.names import Selection
 from emp.errors import EmpError, listed
 from emp.language.statements import Number, Staging
 from reformulations.expressions.affine import Splitter

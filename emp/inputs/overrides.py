@@ -11,7 +11,7 @@ from typing import Any
 
 from pyomo.core import Param
 
-from emp.binding.context import NeedsMutable
+from emp.binding.context import require_mutable
 from emp.binding.names import Names, Selection
 from emp.errors import EmpError
 from emp.language.statements import Name
@@ -76,8 +76,7 @@ def selections_of(overrides: list[Override], model: Any) -> Iterator[tuple[Overr
 
 def _mutable_selections(overrides: list[Override], model: Any) -> Iterator[tuple[Override, Selection]]:
     for override, selection in selections_of(overrides, model):
-        if frozen := [param for param in selection.distinct_components if not param.mutable]:
-            raise NeedsMutable.about(frozen, override.name.span)
+        require_mutable(selection.distinct_components, override.name.span)
         yield override, selection
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pyomo.core import BooleanVar, Constraint, Expression, Objective, Param, Var
 
-from emp.binding.names import Names, Selection, index_sets
+from emp.binding.indices import index_sets
+from emp.binding.names import Names, Selection
 from emp.errors import EmpError, refusals_as_errors
 from emp.language.statements import Name, Part
 from emp.language.tokens import read_name

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -187,9 +186,8 @@ class _Builder:
 
     def _probability(self, outcomes: list[Outcome]) -> Floats:
         given = np.array([outcome.probability for outcome in outcomes])
-        warner: Any = self.findings
         try:
-            return normalised(given, warner, outcomes[0].line.span(), lambda k: outcomes[k].line.span())
+            return normalised(given, self.findings.warn, outcomes[0].line.span(), lambda k: outcomes[k].line.span())
         except EmpError as error:  # its hint is for emp.info
             hint = "those of one INDEP entry, of one block, or of all the scenarios must sum to 1"
             raise EmpError(error.diagnostics[0].message, error.diagnostics[0].span, hint) from None

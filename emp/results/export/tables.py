@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Expression, Var
 
-from emp.binding.names import Selection, as_key
+from emp.binding.indices import as_key
+from emp.binding.names import Selection
 from emp.errors import EmpError, listed
 from emp.language.tokens import read_name
 from emp.results.frames import scenario_labels, select, selection_frame

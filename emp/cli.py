@@ -22,6 +22,7 @@ from emp.results.files import require_folder_of
 from emp.results.result import FORMAT, Result
 from emp.results.summary import print_summary
 from emp.solvers.hedging import launch
+from emp.solvers.logs import flush_streams
 from emp.solvers.outcome import SUCCESSES
 
 UNSOLVED, BAD_INPUT = 1, 2
@@ -145,14 +146,6 @@ def _output_diverted(wanted: bool) -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
-        sys.stdout.flush()
-        _flush_c_streams()
+        flush_streams()
         os.dup2(saved, 1)
         os.close(saved)
-
-
-def _flush_c_streams() -> None:
-    import ctypes
-
-    with suppress(OSError, TypeError, AttributeError):  # there is no one C library on Windows
-        ctypes.CDLL(None).fflush(None)

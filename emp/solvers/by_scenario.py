@@ -16,6 +16,7 @@ from emp.solvers import highs
 from emp.solvers.basis_reuse import Basis, is_worth_trying, optima_with
 from emp.solvers.branching import branch_and_bound
 from emp.solvers.clock import Clock
+from emp.solvers.linear import solve_linear
 from reformulations.stochastic.linear_program import Stage
 from reformulations.stochastic.scenario_programs import ScenarioPrograms
 from reformulations.stochastic.tree import Floats, Indices, Outcomes
@@ -25,7 +26,6 @@ _BATCH_SIZE = 3_000  # rows and columns in one call to HiGHS
 _PROBE = 100  # scenarios on which a basis must show its worth
 _LEAST_SHARE = 0.05
 _PATIENCE = 4  # bases in a row that may fall short of that share
-_SMALL_MIP = {"mip_heuristic_run_feasibility_jump": False}  # it takes longer than the rest of a small solve
 
 
 @dataclass(eq=False)
@@ -145,13 +145,8 @@ class _Solver:
             if x is not None:
                 return x
         matrices.offset = float(programs.offset[scenario])  # the gap is relative to the whole objective
-        if matrices.ordered_sets:
-            from emp.solvers import scip
-
-            solution = scip.solve_matrices(matrices, self.options, self.clock, False)
-            solution = highs.polished(solution, matrices, self.options, self.clock)
-        else:
-            solution = highs.solve_matrices(matrices, self.options, self.clock, _SMALL_MIP)
+        solver = "scip" if matrices.ordered_sets else "highs"
+        solution = solve_linear(matrices, solver, self.options, self.clock, is_small=True)
         if solution.status != "optimal" or solution.x is None:
             raise _NoOptimum(solution.status, scenario)
         return solution.x

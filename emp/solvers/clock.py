@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+_GRACE = 2.0  # seconds
+
 
 class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
@@ -23,6 +25,10 @@ class Clock:
         part = Clock(min(seconds, self.remaining))
         part._interrupt = self._interrupt
         return part
+
+    def with_grace(self) -> Clock:
+        """For cleaning a point that was found just before the limit: this clock, or a short one if it has less left."""
+        return self if self.remaining > _GRACE else Clock(_GRACE)
 
     @property
     def interrupted(self) -> bool:

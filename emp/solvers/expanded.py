@@ -27,8 +27,7 @@ from reformulations.stochastic.extensive import ExtensiveForm, require_expandabl
 _QUICK_TO_EXPAND = 2_000  # variables and rows
 
 
-def plan_expanded(core: Core, options: Options, prove: bool = False) -> Plan:
-    """With `prove`, only the clock limits the search for a global proof."""
+def plan_expanded(core: Core, options: Options) -> Plan:
     require_expandable(core)
     size = sum(core.expanded_size())
 
@@ -39,15 +38,13 @@ def plan_expanded(core: Core, options: Options, prove: bool = False) -> Plan:
 
     # A large tree is judged by its core. That only words the plan: the run judges the expansion itself.
     is_large = size > _QUICK_TO_EXPAND and core.tree.scenarios > 1
-    route = (
-        route_for(_class_of_core(core), options, prove, size) if is_large else route_for(expansion()[1], options, prove)
-    )
+    route = route_for(_class_of_core(core), options, size=size) if is_large else route_for(expansion()[1], options)
 
     def run(clock: Clock, tight: bool) -> Outcome:
         with clock.phase("build"):
             form, kind = expansion()
         with clock.phase("solve"):
-            return _outcome(solve_classified(form.block, kind, options, clock, tight, prove), form)
+            return _outcome(solve_classified(form.block, kind, options, clock, tight, prove=False), form)
 
     return Plan("extensive", route.solver, route.reasons, run)
 

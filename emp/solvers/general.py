@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from emp.options import Options
-from emp.solvers import highs, pounce
+from emp.solvers import pounce
 from emp.solvers.classes import ProblemClass
 from emp.solvers.clock import Clock
+from emp.solvers.linear import solve_linear
 from emp.solvers.outcome import Solution, within_gap
 from emp.solvers.program import Program, program_of
 from emp.solvers.quadratic import lack_of_optimum, solve_quadratic
-from emp.solvers.routes import Route, route_for
+from emp.solvers.routes import route_for
 from emp.solvers.smooth import Smooth
 from emp.solvers.tangents import is_proved_infeasible
-from reformulations.stochastic.matrices import Matrices
 
 # SCIP's effort on a proof that nobody asked for. The nodes make it repeatable; the seconds are a last resort.
 PROOF_NODES = 100_000  # divided by the problem's size
@@ -44,28 +43,14 @@ class ModelSolution:
         return self.objective is not None
 
 
-def choose_solver(
-    model: Any, options: Options, *, prove: bool = False, name_of: Callable[[Any], str] | None = None
-) -> Route:
-    """The solver that `solve_model` would use, and why."""
-    return route_for(ProblemClass(program_of(model, name_of)), options, prove)
-
-
 def solve_model(
-    model: Any,
-    options: Options,
-    clock: Clock,
-    *,
-    tight: bool = False,
-    prove: bool = False,
-    name_of: Callable[[Any], str] | None = None,
+    model: Any, options: Options, clock: Clock, *, tight: bool = False, prove: bool = False
 ) -> ModelSolution:
     """Solve a model of Vars, Constraints, SOSConstraints and at most one Objective, and load the point into it.
 
     `tight` asks for tighter tolerances. With `prove`, only the clock limits the search for a global proof.
-    `name_of` gives what messages call a Var or a Constraint.
     """
-    return solve_classified(model, ProblemClass(program_of(model, name_of)), options, clock, tight, prove)
+    return solve_classified(model, ProblemClass(program_of(model)), options, clock, tight, prove)
 
 
 def solve_classified(
@@ -80,7 +65,7 @@ def solve_classified(
 
         found = solve_externally(model, kind, options, clock)
     elif kind.is_linear and solver != "pounce":
-        found = _solve_linear(program.matrices(), solver, options, clock, tight)
+        found = solve_linear(program.matrices(), solver, options, clock, tight)
     elif solver == "scip":
         is_convex_qp = kind.is_quadratic and not program.is_discrete and not kind.nonconvex_part
         status = lack_of_optimum(Smooth(program), clock) if is_convex_qp else ""
@@ -100,14 +85,6 @@ def _is_plainly_infeasible(program: Program) -> bool:
         if row.form.is_constant and not row.lower - slack <= row.form.constant <= row.upper + slack:
             return True
     return False
-
-
-def _solve_linear(matrices: Matrices, solver: str, options: Options, clock: Clock, tight: bool) -> Solution:
-    if solver != "scip":
-        return highs.solve_matrices(matrices, options, clock, highs.TIGHT if tight else {})
-    from emp.solvers import scip
-
-    return highs.polished(scip.solve_matrices(matrices, options, clock, tight), matrices, options, clock)
 
 
 def _search(kind: ProblemClass, options: Options, clock: Clock, tight: bool, **more: Any) -> Solution:

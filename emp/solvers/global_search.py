@@ -151,8 +151,7 @@ class GlobalSearch:
         piece = Smooth(program.piece_at(x) if program.is_discrete else program, around=x)
         if self._is_unbounded(x):
             return [Solution("unbounded")]
-        # A short grace, so that a point found just before the limit is still cleaned.
-        clock = Clock(2.0) if self.clock.remaining < 2 else self.clock
+        clock = self.clock.with_grace()
         polished = pounce.solve(piece, Options(gap=self.options.gap, verbose=self.options.verbose), clock, near=x)
         plain = [Solution("feasible", np.clip(x, piece.lower, piece.upper)), Solution("feasible", x)]
         return plain if polished.status == "unsolved" else [polished, *plain]

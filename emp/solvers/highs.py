@@ -245,8 +245,5 @@ def polished(solution: Solution, matrices: Matrices, options: Options, clock: Cl
     for _, members in matrices.ordered_sets:
         zero = members[np.abs(solution.x[members]) <= 1e-6]
         fixed.lower[zero] = fixed.upper[zero] = 0
-    # A short grace, so that a point found just before the limit is still cleaned.
-    rest = solve_matrices(
-        fixed, replace(options, options={}, verbose=False), clock if clock.remaining > 2 else Clock(2.0)
-    )
+    rest = solve_matrices(fixed, replace(options, options={}, verbose=False), clock.with_grace())
     return replace(solution, x=rest.x, objective=rest.objective) if rest.status == "optimal" else solution

@@ -19,7 +19,7 @@ def solver_output(verbose: bool, mute: bool = False) -> Iterator[None]:
     if not (verbose or mute) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    _flush()
+    flush_streams()
     target = os.dup(2) if verbose else os.open(os.devnull, os.O_WRONLY)
     saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
     try:
@@ -27,14 +27,14 @@ def solver_output(verbose: bool, mute: bool = False) -> Iterator[None]:
             os.dup2(target, descriptor)
         yield
     finally:
-        _flush()
+        flush_streams()
         for descriptor, original in saved.items():
             os.dup2(original, descriptor)
             os.close(original)
         os.close(target)
 
 
-def _flush() -> None:
+def flush_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, ValueError):
             stream.flush()

@@ -14,12 +14,12 @@ from emp.solvers.branching import branch_and_bound
 from emp.solvers.clock import Clock
 from emp.solvers.hedging.layout import Layout
 from emp.solvers.hedging.settings import Settings
+from emp.solvers.linear import solve_linear
 from emp.solvers.outcome import Solution
 from reformulations.stochastic.linear_program import LinearProgram
 from reformulations.stochastic.matrices import Matrices, tile
 from reformulations.stochastic.tree import Floats, Indices
 
-_SMALL_MIP = {"mip_heuristic_run_feasibility_jump": False}  # it takes longer than the rest of a small solve
 _WARM = {"presolve": "off", "solver": "simplex", "dual_feasibility_tolerance": 1e-9}
 
 
@@ -56,13 +56,8 @@ class Subproblems:
         options, tight = self.settings.for_solver, self.settings.tight
         if self.clock.stopped:
             return Solution("unsolved")
-        if self.settings.solver == "scip":
-            from emp.solvers import scip
-
-            solution = scip.solve_matrices(matrices, options, self.clock, tight)
-            return highs.polished(solution, matrices, options, self.clock)
         quick = self._solve_quickly(matrices) if self._is_plain else None
-        return quick or highs.solve_matrices(matrices, options, self.clock, _SMALL_MIP | (highs.TIGHT if tight else {}))
+        return quick or solve_linear(matrices, self.settings.solver, options, self.clock, tight, is_small=True)
 
     def _solve_quickly(self, matrices: Matrices) -> Solution | None:
         """An optimum without HiGHS's set-up for a MILP, which takes far longer than a small search."""

@@ -18,10 +18,9 @@ from reformulations.errors import TooLarge
 from reformulations.expressions.affine import Affine, is_number
 from reformulations.expressions.curvature import Shapes
 from reformulations.expressions.evaluation import Expr, arguments_of, constant_value, leaves, substitute
+from reformulations.expressions.intervals import EVERYTHING, Interval
 from reformulations.propagation import IntervalRows, tightened
 
-Interval = tuple[float, float]
-_ANYTHING = (-math.inf, math.inf)
 _FBBT_FAILURES = (PyomoException, ArithmeticError, ValueError, TypeError, NotImplementedError, AssertionError)
 _FBBT_FUNCTIONS = {"exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sqrt", "abs"}
 _FBBT_OPERATIONS = (
@@ -59,7 +58,7 @@ class Ranges:
         if id(datum) not in self._data:
             try:
                 values = self.core.distribution(datum)[0]
-                interval = _ANYTHING if np.isnan(values).any() else (float(values.min()), float(values.max()))
+                interval = EVERYTHING if np.isnan(values).any() else (float(values.min()), float(values.max()))
             except TooLarge:
                 interval = self._of_any(datum, {})
             self._data[id(datum)] = datum, interval
@@ -111,7 +110,7 @@ class Ranges:
 
     def true_range(self, key: int) -> Interval:
         """The same for a result, from what it measures and not from its own bounds."""
-        return self._hull(self.core.implied[key], self._declared) if key in self.core.implied else _ANYTHING
+        return self._hull(self.core.implied[key], self._declared) if key in self.core.implied else EVERYTHING
 
     def _end(self, key: int, side: int) -> Expr:
         """A variable's lower (0) or upper (1) bound, following the outcome where it was declared random."""

@@ -18,7 +18,7 @@ from emp.binding.names import Selection
 from emp.errors import EmpError, listed
 from emp.language.statements import Number, Staging
 from reformulations.expressions.affine import Splitter
-from reformulations.expressions.evaluation import leaves
+from reformulations.expressions.evaluation import leaves, unwrapped
 from reformulations.stochastic.sampling import Parametric
 
 MAX_STAGES = 1000
@@ -235,9 +235,7 @@ def _stage_generated_variables(binding: Binding, inventory: Inventory, stages: S
 
 
 def _lone_variable(objective: Any) -> list[Any]:
-    expr = objective
-    while getattr(expr, "is_named_expression_type", bool)():
-        expr = expr.expr
+    expr = unwrapped(objective)
     return [expr] if getattr(expr, "is_variable_type", bool)() else []
 
 

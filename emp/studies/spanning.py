@@ -11,7 +11,7 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from emp.problem import Problem
 from reformulations.expressions.affine import Splitter, is_number
-from reformulations.expressions.evaluation import Expr, leaves
+from reformulations.expressions.evaluation import Expr, leaves, unwrapped
 from reformulations.stochastic.chance import ChanceConstraint
 from reformulations.stochastic.risk import Measure
 
@@ -78,9 +78,7 @@ def _range(expr: Expr, problem: Problem) -> tuple[float, float]:
 
 def recording_variables(problem: Problem, candidates: dict[int, Any], results: set[int]) -> list[int]:
     """The stage-1 variables that are no decisions: one defined from results, or an objective that is a worst case."""
-    objective, uses = problem.objective, problem.inventory.uses
-    while getattr(objective, "is_named_expression_type", bool)():
-        objective = objective.expr
+    objective, uses = unwrapped(problem.objective), problem.inventory.uses
     if not results and id(objective) not in candidates:
         return []
     holders: dict[int, list[Any]] = {}

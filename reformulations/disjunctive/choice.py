@@ -102,8 +102,7 @@ def _failure(implications: Implications, choice: Choice, row: Row, excess: Expr)
     # A given M is for the row as it is written.
     if choice.method.big_m is None and (step := _step(core, form)):
         steps = ceil((choice.eps * (1 - 1e-6) - form.constant) / step)
-        moving = sum(a * form.variables[key] for key, a in form.coefficients.items())
-        return Condition(step * steps - moving, row.source, row.stage)
+        return Condition(step * steps - form.linear_part, row.source, row.stage)
     if core.formulation.unchecked and choice.method.kind != "indic":
         size = choice.method.big_m or implications.ranges.ceiling(-excess).most
         if choice.eps < 2 * INTEGRALITY_TOLERANCE * size < math.inf:

@@ -13,7 +13,8 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from reformulations.expressions.affine import Affine, is_number
 from reformulations.expressions.evaluation import Expr, arguments_of, leaves
-from reformulations.ranges import Interval, Ranges
+from reformulations.expressions.intervals import EVERYTHING, Interval
+from reformulations.ranges import Ranges
 
 _POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
 _CLOSED = {"sqrt": _POSITIVE, "acosh": (1.0, math.inf), "asin": _UNIT, "acos": _UNIT}
@@ -41,24 +42,23 @@ def always_defined(ranges: Ranges, excess: Expr, form: Affine, source: Any, stag
     terms = [factor * safe(term) for factor, term in form.nonlinear]
     if not ties:
         return [excess]
-    return [form.constant + sum(a * form.variables[key] for key, a in form.coefficients.items()) + sum(terms), *ties]
+    return [form.constant + form.linear_part + sum(terms), *ties]
 
 
 def _restriction(ranges: Ranges, node: Expr, parts: list[Expr]) -> tuple[int, Interval | None]:
     """Which argument may leave the operation's domain, and that domain's closure; None if there is no such danger."""
-    everything = (-math.inf, math.inf)
     if isinstance(node, numeric.UnaryFunctionExpression) and (domain := (_CLOSED | _OPEN).get(node.getname())):
         low, high = ranges.of_term(parts[0])
         at_an_end = node.getname() in _OPEN and (low == domain[0] or high == domain[1] < math.inf)
         return 0, domain if low < domain[0] or high > domain[1] or at_an_end else None
     if isinstance(node, numeric.DivisionExpression):
         low, high = ranges.of_term(parts[1])
-        return 1, everything if low <= 0 <= high else None
+        return 1, EVERYTHING if low <= 0 <= high else None
     if isinstance(node, numeric.PowExpression):
         (low, high), (least, most) = map(ranges.of_term, parts)
         if low < 0 and not (least == most and float(least).is_integer()):
             return 0, _POSITIVE
-        return 0, everything if least < 0 and low <= 0 <= high else None
+        return 0, EVERYTHING if least < 0 and low <= 0 <= high else None
     return 0, None
 
 

@@ -18,7 +18,7 @@ from typing import Any
 from reformulations.disjunctive.implication import Condition, Implications, Method
 from reformulations.expressions.affine import Affine
 from reformulations.expressions.evaluation import Expr
-from reformulations.ranges import Interval
+from reformulations.expressions.intervals import Interval
 
 
 def add_hull(

@@ -31,6 +31,10 @@ class Affine:
     def is_constant(self) -> bool:
         return not self.coefficients and not self.nonlinear
 
+    @property
+    def linear_part(self) -> Expr:
+        return sum(a * self.variables[key] for key, a in self.coefficients.items())
+
     def add_term(self, variable: Expr, coefficient: Expr) -> None:
         key = id(variable)
         if key in self.coefficients:

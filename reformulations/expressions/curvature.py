@@ -62,15 +62,11 @@ def own_bounds(leaf: Expr) -> Interval:
     return (constant_value(leaf),) * 2
 
 
-def curvature(
-    expr: Expr, variables: Container[int] | None = None, bounds: Callable[[Expr], Interval] = own_bounds
-) -> Curvature:
-    """The curvature in the Vars whose ids are `variables` (by default all). Other leaves range over their `bounds`."""
-    return Shapes(variables, bounds)(expr).curvature
-
-
 class Shapes:
-    """Finds the Shape of expressions, and remembers those of their parts. The arguments are those of `curvature`."""
+    """Finds the Shape of expressions, and remembers those of their parts.
+
+    Curvature is in the Vars whose ids are `variables` (by default all). Other leaves range over their `bounds`.
+    """
 
     def __init__(self, variables: Container[int] | None = None, bounds: Callable[[Expr], Interval] = own_bounds):
         self._variables, self._bounds = variables, bounds

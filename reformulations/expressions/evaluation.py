@@ -113,6 +113,13 @@ def arguments_of(node: Expr) -> Iterable[Expr]:
     return arguments
 
 
+def unwrapped(expr: Expr) -> Expr:
+    """What a named Expression or an Objective stands for, through any number of them. Anything else is itself."""
+    while getattr(expr, "is_named_expression_type", bool)():
+        expr = expr.expr
+    return expr
+
+
 def constant_value(leaf: Expr) -> float:
     """The number that a Param, a fixed Var or a unit stands for."""
     try:

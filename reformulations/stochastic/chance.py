@@ -114,7 +114,7 @@ def _quantile_step(side: _Separable) -> str:
 
 def _separated(core: Core, condition: Condition, ratio: float) -> _Separable | None:
     form = core.split(condition.excess)
-    decided = sum(a * form.variables[key] for key, a in form.coefficients.items())
+    decided = form.linear_part
     decided += sum(factor * term for factor, term in form.nonlinear)
     if ratio <= MASS_TOLERANCE or core.stage_of(decided) > 1:
         return None

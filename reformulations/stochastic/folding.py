@@ -46,8 +46,8 @@ def fold_expectations(core: Core) -> None:
         if not uses[id(mean.var)] and _can_go(core.columns[id(mean.var)], objective, 1.0):
             _replace(core, objective, core.columns[id(mean.var)], mean.expr, is_mean=True)
             core.expectations.remove(mean)
-    terms = (a * objective.variables[key] for key, a in objective.coefficients.items())
-    core.objective, core.penalties = sum(terms) + objective.constant, [(source, 0.0) for source, _ in core.penalties]
+    core.objective = objective.linear_part + objective.constant
+    core.penalties = [(source, 0.0) for source, _ in core.penalties]
 
 
 def _equalities_near(core: Core, means: set[int]) -> list[Row]:

@@ -10,7 +10,7 @@ from pyomo.core.expr.numeric_expr import SumExpression
 
 from reformulations.core import Column
 from reformulations.expressions.affine import Splitter
-from reformulations.expressions.evaluation import Evaluator, Expr, Values, constant_value, leaves
+from reformulations.expressions.evaluation import Evaluator, Expr, Values, constant_value, leaves, unwrapped
 from reformulations.magnitudes import TINY_ROW, largest_number
 from reformulations.stochastic.tree import Floats, ScenarioTree
 
@@ -87,8 +87,7 @@ class Point:
         self, lower: Expr, body: Expr, upper: Expr, stage: int, unit: float = 1.0
     ) -> tuple[Values, Values, Values]:
         """By how much the body is below `lower` and above `upper`, and the row's size: its largest term, or unit."""
-        while getattr(body, "is_named_expression_type", bool)():
-            body = body.expr
+        body = unwrapped(body)
         total: Values = 0.0
         size: Values = unit
         larger: Any = max if stage == 1 else np.maximum

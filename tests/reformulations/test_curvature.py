@@ -7,7 +7,7 @@ from hypothesis import given
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.environ import exp, log, sin, sqrt
 
-from reformulations.expressions.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Shapes, curvature
+from reformulations.expressions.curvature import AFFINE, CONCAVE, CONVEX, UNKNOWN, Shapes
 from reformulations.expressions.evaluation import Evaluator
 from tests.support import seeds
 
@@ -15,6 +15,11 @@ m = pyo.ConcreteModel()
 m.x, m.y = x, y = pyo.Var(), pyo.Var()
 m.p, m.q, m.n = p, q, n = pyo.Var(bounds=(0, 3)), pyo.Var(bounds=(0.5, 2)), pyo.Var(bounds=(-2, 0))
 m.two = pyo.Param(initialize=2, mutable=True)
+
+
+def curvature(expr, variables=None):
+    return Shapes(variables)(expr).curvature
+
 
 KNOWN = {
     AFFINE: [3, m.two * x - y / 4, x * y - y * x],

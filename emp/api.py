@@ -6,13 +6,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from pyomo.core import Model
-
 from emp.cluster.session import on_cluster
 from emp.errors import EmpError, remark_texts
-from emp.inputs.overrides import apply_overrides
 from emp.options import Options
-from emp.preparation import copy_of, prepared
+from emp.preparation import prepared, private_copy
 from emp.problem import Problem
 from emp.reformulation import Reformulation, reformulate_in_place
 from emp.results.explanation import explanation
@@ -95,8 +92,6 @@ def explained(model: Any, info: Any, options: Options) -> tuple[str, list[str]]:
 
 def reformulate(model: Any, info: Any = None, **options: Any) -> Reformulation:
     """The rewritten problem as a plain Pyomo model, for any solver. The model is left as it was."""
-    if isinstance(model, Model) and model.is_constructed():
-        model = copy_of(model)
-        apply_overrides(model, Options.of(options).set)
-    with prepared(model, info, Options.of(options)) as problem:
+    chosen = Options.of(options)
+    with prepared(private_copy(model, chosen), info, chosen) as problem:
         return reformulate_in_place(problem)

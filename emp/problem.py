@@ -50,5 +50,8 @@ class Problem:
     def specs_of(self, kind: type) -> list[Any]:
         return [spec for specs in self.specs.values() for spec in specs if isinstance(spec, kind)]
 
+    def with_warnings_first(self, warnings: list[str]) -> Problem:
+        return replace(self, warnings=(*warnings, *self.warnings))
+
     def on_tree(self, tree: ScenarioTree) -> Problem:
         return replace(self, tree=tree)

@@ -16,7 +16,7 @@ from emp.binding.risk import bind_measures
 from emp.binding.sampling import bind_sampling
 from emp.binding.scenarios import bind_scenarios
 from emp.binding.soft import bind_soft
-from emp.binding.stages import bind_stage
+from emp.binding.stage_lines import bind_stage
 from emp.results.certificate import Audit
 from emp.results.checks.agents import check_agents
 from emp.results.checks.chance import check_chance

@@ -17,7 +17,8 @@ from emp.binding.scenario_columns import ColumnNames
 from emp.binding.scenario_params import table_in_model
 from emp.binding.scenario_paths import Draft
 from emp.binding.shapes import DeclaredTree, TreeShape
-from emp.binding.stages import MAX_STAGES, bind_stage
+from emp.binding.stage_lines import bind_stage
+from emp.binding.stages import MAX_STAGES
 from emp.errors import EmpError, Span, suggestion
 from emp.inputs.model_file import as_in_its_file, users_code
 from emp.inputs.tables.table import Table

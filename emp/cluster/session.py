@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 from emp.errors import EmpError
 from emp.extras import require
 from emp.options import Options
+from emp.preparation import RECURSION_LIMIT
 from emp.solvers.clock import Clock
 from emp.version import VERSION
 
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 CONNECT_SECONDS = 5
 PATIENCE_SECONDS = 60  # with a scheduler that has no worker
 _JOBS_IN_HAND = 3  # for each worker
-_RECURSION_LIMIT = 50_000
 _PYOMO = threading.Lock()  # Pyomo's solver interfaces redirect the output of the whole process
 
 
@@ -220,7 +220,7 @@ class Cluster:
 
 def _run(function: Callable[[Any, Clock], Any], parcel: Parcel, seconds: float, uses_pyomo: bool) -> Any:
     with _PYOMO if uses_pyomo else nullcontext():
-        sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), RECURSION_LIMIT))
         try:
             return function(parcel.contents, Clock(seconds if seconds < math.inf else None))
         except Exception as error:

@@ -5,12 +5,9 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
-from pyomo.core import Model
-
 from emp.errors import EmpError, listed, refusals_as_errors, remark_texts
-from emp.inputs.overrides import apply_overrides
 from emp.options import Options
-from emp.preparation import copy_of, prepared
+from emp.preparation import prepared, private_copy
 from emp.problem import Problem
 from emp.rewriting import rewrite
 from emp.solvers.hedging.layout import Layout
@@ -26,10 +23,7 @@ def scenario_creator(model: Any, info: Any = None, **options: Any) -> ScenarioCr
     """What mpi-sppy takes as its `scenario_creator`. The model is left as it was, and later changes do not reach it."""
     chosen = Options.of(options)
     mpisppy("scenario_tree")
-    if isinstance(model, Model) and model.is_constructed():
-        model = copy_of(model)
-        apply_overrides(model, chosen.set)
-    with prepared(model, info, chosen) as problem:
+    with prepared(private_copy(model, chosen), info, chosen) as problem:
         core = rewrite(problem, Formulation(unchecked=True))
         try:
             separate(problem, core)

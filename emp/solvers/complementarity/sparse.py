@@ -1,4 +1,4 @@
-"""A square matrix as triplets. Small ones are solved densely, which spares the second that importing scipy takes."""
+"""A square matrix as triplets. Small ones are solved densely."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from emp.solvers.complementarity.factors import factors_of
 from reformulations.stochastic.tree import Floats, Indices
 
 MOST_DENSE = 300
@@ -51,17 +52,10 @@ class Sparse:
         if self.size <= MOST_DENSE:
             dense = np.bincount(self.rows * self.size + self.columns, self.entries, self.size**2)
             return lambda right: _dense_solution(dense.reshape(self.size, self.size), right)
-        from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
-
-        kept = self.entries != 0
-        matrix = csc_array((self.entries[kept], (self.rows[kept], self.columns[kept])), shape=(self.size, self.size))
         ordering = self._ordering()
-        try:
-            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.01)
-        except RuntimeError:
+        if (found := factors_of(self.size, self.rows, self.columns, self.entries, ordering)) is None:
             return lambda right: np.full(len(right), np.nan)
-        self.fills[ordering] = factors.nnz / matrix.nnz
+        factors, self.fills[ordering] = found
         solve: Callable[[Floats], Floats] = factors.solve
         return solve
 

@@ -15,7 +15,7 @@ from emp.solvers.program import Program, Relation
 from emp.solvers.smooth import Smooth
 from reformulations.equilibrium.conditions import Condition
 from reformulations.expressions.affine import Affine, Splitter
-from reformulations.stochastic.tree import Floats
+from reformulations.stochastic.tree import Floats, Indices
 
 RESIDUAL = 1e-9
 _ROUNDING = 4e-14  # of a function's terms
@@ -26,33 +26,60 @@ class System:
         self.pairs, self.size = pairs, len(pairs)
         sides = np.array([(pair.lower, pair.upper, pair.floor, pair.ceiling) for pair in pairs], dtype=float)
         self.lower, self.upper, self.floor, self.ceiling = sides.reshape(-1, 4).T.copy()
-        rows = [Relation(-math.inf, split(pair.function), math.inf, pair.source) for pair in pairs]
+        forms = [split(pair.function) for pair in pairs]
+        # Only the nonlinear terms go on a tape, which is far slower to build and to run than arrays.
+        curved = [k for k, form in enumerate(forms) if form.nonlinear]
+        rows = [Relation(-math.inf, Affine(nonlinear=forms[k].nonlinear), math.inf, pairs[k].source) for k in curved]
         variables = [pair.var for pair in pairs]
         self.program = Program(variables, self.lower, self.upper, np.zeros(self.size, dtype=bool), Affine(), rows)
-        self.is_linear = not any(row.form.nonlinear for row in rows)
+        self._curved, self.is_linear = np.array(curved, dtype=np.intp), not curved
+        self._constants, self._linear = self._linear_part(forms)
         kind = ProblemClass(self.program)
         if kind.external:
             reason = f"the external function '{kind.external}' has no derivatives that can be used here"
             raise EmpError(reason, hint="write it with Pyomo's own functions")
-        self._fills: dict[str, float] = {}
         self.has_kinks = bool(kind.kink)
-        self._smooth = None if self.has_kinks else Smooth(self.program)
+        self._merged: tuple[Indices, Indices] | None = None
+        self._smooth = None if self.has_kinks or self.is_linear else Smooth(self.program)
+
+    def _linear_part(self, forms: Sequence[Affine]) -> tuple[Floats, Sparse]:
+        """A variable whose bounds meet is a constant."""
+        place = self.program.place
+        rows = np.repeat(np.arange(self.size), [len(form.coefficients) for form in forms])
+        columns = np.array([place[key] for form in forms for key in form.coefficients], dtype=np.intp)
+        entries = np.array([slope for form in forms for slope in form.coefficients.values()], dtype=float)
+        moves = self.lower != self.upper
+        held = Sparse(self.size, rows, columns, entries, {}).times(np.where(moves, 0.0, self.lower))
+        kept = moves[columns] & (entries != 0)
+        return held + [form.constant for form in forms], Sparse(self.size, rows[kept], columns[kept], entries[kept], {})
 
     def _piece(self, x: Floats) -> Smooth:
         return self._smooth or Smooth(self.program, around=x)
 
     def value(self, x: Floats) -> Floats:
-        return np.asarray(self._piece(x).tape.constraints(x), dtype=float)[: self.size]
+        with np.errstate(all="ignore"):
+            value = self._constants + self._linear.times(x)
+            if not self.is_linear:
+                value[self._curved] += np.asarray(self._piece(x).tape.constraints(x), dtype=float)[: len(self._curved)]
+        return value
 
     def jacobian(self, x: Floats) -> Sparse:
         """Where a slope is infinite, as that of a root at 0, it is the slope just inside the bounds."""
+        if self.is_linear:
+            return self._linear
         piece = self._piece(x)
         entries = np.asarray(piece.tape.jacobian(x), dtype=float)
         if not np.isfinite(entries).all():
             nearby = np.nan_to_num(piece.tape.jacobian(self.inside(x, 1e-12)), posinf=1e12, neginf=-1e12)
             entries = np.where(np.isfinite(entries), entries, nearby)
-        kept = piece.rows < self.size if self.has_kinks else slice(None)
-        return Sparse(self.size, piece.rows[kept], piece.columns[kept], entries[kept], self._fills)
+        kept, linear = piece.rows < len(self._curved), self._linear
+        places = np.r_[linear.rows, self._curved[piece.rows[kept]]] * self.size
+        places += np.r_[linear.columns, piece.columns[kept]]
+        if self._merged is None or self.has_kinks:  # a linear and a nonlinear term may have the same place
+            self._merged = np.unique(places, return_inverse=True)
+        distinct, slots = self._merged
+        summed = np.asarray(np.bincount(slots, np.r_[linear.entries, entries[kept]]), dtype=float)
+        return Sparse(self.size, distinct // self.size, distinct % self.size, summed, linear.fills)
 
     def inside(self, x: Floats, margin: float) -> Floats:
         x = np.clip(x, self.lower, self.upper)

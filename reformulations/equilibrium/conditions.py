@@ -26,6 +26,7 @@ from pyomo.core import VarList
 
 from reformulations.equilibrium.derivatives import Gradients
 from reformulations.equilibrium.players import Decision, Expansion, Limit, Player
+from reformulations.equilibrium.units import row_unit
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
 
@@ -88,8 +89,11 @@ class Conditions:
         gradient = Gradients(own, self.expansion.split)
         of_cost = gradient(player.cost)
         pulls: dict[int, list[tuple[Limit, Expr]]] = defaultdict(list)
+        row_units = {}
         for limit in player.limits:
-            for key, slope in gradient(limit.body).items():
+            of_row = gradient(limit.body)
+            row_units[limit] = row_unit(of_row.values())
+            for key, slope in of_row.items():
                 pulls[key].append((limit, limit.weight / own[key].weight * slope))
         slopes = {
             key: choice.function + of_cost[key] / choice.weight if key in of_cost else choice.function
@@ -101,7 +105,7 @@ class Conditions:
         multipliers.update((self._defining[key], var) for key, var in partners.items())
         for limit in player.limits:
             if limit not in multipliers:
-                multipliers[limit] = self._multiplier(player, limit)
+                multipliers[limit] = self._multiplier(player, limit, row_units[limit])
         for key, choice in own.items():
             if key in defined:
                 continue
@@ -161,7 +165,8 @@ class Conditions:
     def _is_private_equality(self, limit: Limit) -> bool:
         return limit.lower == limit.upper and id(limit.row.source) not in self._named
 
-    def _multiplier(self, player: Player, limit: Limit) -> Expr:
+    def _multiplier(self, player: Player, limit: Limit, size: float) -> Expr:
+        """`size` is the unit of the row."""
         if limit in self._common:
             return self._common[limit]
         sides = [(0, limit.lower)] if limit.lower == limit.upper else [(1, limit.lower), (-1, limit.upper)]
@@ -170,15 +175,14 @@ class Conditions:
         self.sides[player][limit] = []
         for direction, side in sides:
             if dual is None:
-                sign, var, unit, bounds = direction or 1, self._new.add(), player.scale, (-inf, inf)
+                sign, var, unit, bounds = direction or 1, self._new.add(), player.scale / size, (-inf, inf)
                 var.setlb(0 if direction else None)
             else:
                 choice = self._dual_copies[id(dual.var)][limit.node]
                 sign, var, unit, bounds = dual.sign, choice.var, 1.0, (choice.lower, choice.upper)
             lower, upper = {0: (-inf, inf), 1: (0.0, inf), -1: (-inf, 0.0)}[sign * direction]
-            self.pairs.append(
-                Condition(var, lower, upper, sign * (limit.body - side), limit.row, *bounds, limit.weight * unit)
-            )
+            function, weight = sign / size * (limit.body - side), limit.weight * unit * size
+            self.pairs.append(Condition(var, lower, upper, function, limit.row, *bounds, weight))
             self.sides[player][limit].append(self.pairs[-1])
             total = total + sign * unit * var
         if dual is not None and not sides:  # an infinite limit has no price

@@ -20,6 +20,8 @@ from reformulations.equilibrium.players import Limit
 from reformulations.expressions.affine import Splitter
 from reformulations.expressions.evaluation import Expr
 
+_FAR = 1e4
+
 
 class Side(NamedTuple):
     """A finite bound of a condition's variable. `direction` is 1 for the lower one, where `push` is s; else it is t."""
@@ -75,7 +77,9 @@ class Addition:
             for bound, direction in ((pair.lower, 1), (pair.upper, -1)):
                 if abs(bound) < inf:
                     distance = var if (bound, direction) == (0, 1) else self.variable()
-                    if distance is not var:
+                    if abs(bound) > _FAR:  # by an equation, a solver would compute x from it and lose its digits
+                        self.row(-inf, direction * var - distance, direction * bound)
+                    elif distance is not var:
                         self.row(bound, var - direction * distance, bound)
                     sides.append(Side(self.variable(), distance, bound, direction))
             self.row(0.0, pair.function - sum(side.direction * side.push for side in sides), 0.0)

@@ -51,7 +51,7 @@ class Player:
     decisions: list[Decision]
     limits: list[Limit]
     cost: Expr
-    scale: float = 1.0  # how large the cost's coefficients are, if below 1
+    scale: float = 1.0  # the unit of the cost
 
     @property
     def expressions(self) -> list[Expr]:
@@ -130,9 +130,8 @@ class Expansion:
 
     def _numbers(self, datum: Expr, stage: int) -> list[float]:
         if is_number(datum):
-            return [datum] * len(self._weights[stage - 1])
-        numbers: list[float] = self._data.by_node(datum, stage).tolist()
-        return numbers
+            return [_widened(datum)] * len(self._weights[stage - 1])
+        return [_widened(number) for number in self._data.by_node(datum, stage).tolist()]
 
     def _mean_given(self, expr: Expr, stage: int) -> list[Expr]:
         """The expression's mean, given each node of a stage."""
@@ -144,6 +143,11 @@ class Expansion:
         for node, weight, term in zip(nodes, self._weights[later - 1], self.at_nodes(expr, later), strict=True):
             terms[node].append(weight / self._weights[stage - 1][node] * term)
         return [sum(parts) for parts in terms]
+
+
+def _widened(bound: float) -> float:
+    """Solvers take 1e20 for infinite, and so do those who write it."""
+    return bound * math.inf if abs(bound) >= 1e20 else bound
 
 
 def _resting(column: Column) -> float:

@@ -44,7 +44,7 @@ class Region:
 
     def add_to(self, expansion: Expansion, tightened: bool = True) -> Conditions:
         """Restrict the expansion to the region. Returns the conditions of the others."""
-        others = [expansion.player(agent.role, agent.scale) for agent in self.traits if agent not in self.suspects]
+        others = [expansion.player(t.role, t.units.of_conditions) for t in self.traits if t not in self.suspects]
         conditions = Conditions(expansion, others)
         opposed = add_ordered_sets(expansion.block, conditions.pairs)
         if tightened:

@@ -14,11 +14,12 @@ from functools import partial
 from math import inf
 from typing import Any
 
+from pyomo.core import Constraint
 from pyomo.core.expr.numeric_expr import NPV_MaxExpression, NPV_MinExpression
 
 from reformulations.core import Column, Core, Row
 from reformulations.equilibrium.specs import Agent, DualVariable, Game
-from reformulations.errors import Refusal
+from reformulations.errors import Refusal, Remark
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.evaluation import Expr
 
@@ -48,6 +49,7 @@ def add_agents(core: Core, specs: Sequence[Game]) -> None:
         for pairing in agent.pairings:
             core.annotated[id(pairing)] = Row(None, pairing.function, None, core.tree.stages, "function", pairing.var)
         core.note(agent.origin, partial(_step, game, agent))
+        _warn_of_averaged_rows(core, agent)
         for var, shadow in agent.shadows:
             _require_stage(core, shadow, core.stage_of(var), f"'{var.name}', which it shadows,", agent.origin)
     core.penalties = [(row, penalty) for row, penalty in core.penalties if id(row) in penalties]
@@ -60,6 +62,19 @@ def add_agents(core: Core, specs: Sequence[Game]) -> None:
         core.note(dual.origin, partial(_dual_step, game, dual))
     if game.is_bilevel:
         core.note(game.origin, partial(_leader_step, core, game))
+
+
+def _warn_of_averaged_rows(core: Core, agent: Agent) -> None:
+    """A market that clears only on average is valid, but more often its price was left out of a `stage` line."""
+    for pairing in agent.pairings if core.tree.stages > 1 else ():
+        own, later = core.stage_of(pairing.var), core.stage_of(pairing.function)
+        if own < later and pairing.source.ctype is Constraint:
+            text = (
+                f"'{pairing.var.name}' is in stage {own}, so '{pairing.source.name}', of stage {later}, holds only on "
+                f"average; if it is to hold at every node, add: stage {later} {pairing.var.name}"
+            )
+            core.warnings.append(Remark(text, agent.origin))
+            return
 
 
 def _require_stage(core: Core, var: Any, stage: int, partner: str, origin: object) -> None:

@@ -18,6 +18,8 @@ from pyomo.core.expr import numeric_expr as numeric
 from reformulations.core import Column, Core, Row
 from reformulations.equilibrium.derivatives import is_smooth
 from reformulations.equilibrium.roles import Role
+from reformulations.equilibrium.specs import Game
+from reformulations.equilibrium.units import Units, units_of
 from reformulations.errors import Refusal
 from reformulations.expressions.affine import is_number
 from reformulations.expressions.curvature import Shapes, own_bounds
@@ -36,7 +38,11 @@ class Traits:
     nonconvex: str = ""  # a part that is not shown to be convex
     curved: list[Row] = field(default_factory=list)  # the reduced rows that need a constraint qualification
     steep: list[Expr] = field(default_factory=list)  # where one of these is 0, a slope may be infinite
-    scale: float = 1.0  # below 1 for a cost so small that a solver's tolerances would hide it
+    units: Units = field(default_factory=Units)
+
+    @property
+    def scale(self) -> float:
+        return self.units.scale
 
     @property
     def is_convex(self) -> bool:
@@ -55,7 +61,7 @@ class Traits:
         return f"{name} is not shown to be convex in its own variables (see {self.nonconvex})" if self.nonconvex else ""
 
 
-def traits_of(core: Core, role: Role, ranges: Ranges) -> Traits:
+def traits_of(core: Core, game: Game, role: Role, ranges: Ranges) -> Traits:
     traits = Traits(role, role, next((column.name for column in role.columns if column.integer), ""))
     if role.rows or not is_number(role.cost):
         shapes = _shapes(core, role, ranges)
@@ -64,7 +70,7 @@ def traits_of(core: Core, role: Role, ranges: Ranges) -> Traits:
             traits.reduced = _Reduction(core, role, shapes).reduced()
         traits.nonconvex = _nonconvex_part(traits.reduced, shapes)
         traits.curved = [row for row in traits.reduced.rows if shapes(row.body).degree > 1]
-    traits.scale = _scale(core, traits.reduced)
+    traits.units = units_of(core, traits.reduced, ranges, _most_unit(game, traits))
     return traits
 
 
@@ -114,16 +120,15 @@ def _steep_arguments(role: Role, shapes: Shapes) -> Iterator[Expr]:
                 yield edge
 
 
-def _scale(core: Core, role: Role) -> float:
-    largest = 0.0
-    for expr in (role.cost, *role.functions.values()):
-        form = core.split(expr)
-        sizes = [*form.coefficients.values(), *(factor for factor, _ in form.nonlinear)]
-        sizes += [] if expr is role.cost else [form.constant]
-        largest = max([largest, *(abs(size) if is_number(size) else 1.0 for size in sizes)])
-        if largest >= 1e-2:
-            return 1.0
-    return largest or 1.0
+def _most_unit(game: Game, traits: Traits) -> float | None:
+    """A large unit is for SCIP. It would make tiny the terms of a `dualvar`, or of a bound on a defined variable."""
+    if not game.is_bilevel:
+        return None
+    kept = set(traits.reduced.columns)
+    if not all(column in kept or _is_free(column) for column in traits.role.columns):
+        return 1.0
+    rows = set(map(id, traits.role.agent.rows))
+    return 1e4 if any(id(dual.row) in rows for dual in game.duals) or rows & game.common else inf
 
 
 class _Reduction:

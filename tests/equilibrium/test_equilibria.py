@@ -201,3 +201,13 @@ def test_the_rewritten_model_is_an_mpec_that_pyomo_can_solve(tmp_path):
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(plain)
     values = emp.solve(plain, emp.parse("")).values
     assert [values[name] for name in ("q[a]", "q[b]", "fee")] == close([31, 18, 8], 1e-5)
+
+
+def test_a_market_whose_price_was_not_staged_gets_a_warning():
+    m = pyo.ConcreteModel()
+    m.demand, m.price = pyo.Param(initialize=1, mutable=True), pyo.Var(within=POSITIVE)
+    m.clears = pyo.Constraint(expr=2 * m.price >= m.demand)
+    info = "randvar demand discrete 0.5 4 0.5 8 vi clears price stage 2 demand"
+    averaged, staged = solve(m, info), solve(m, f"{info} price")
+    assert averaged.values["price"] == close(3) and "add: stage 2 price" in averaged.warnings[-1]
+    assert staged.frame("price")["value"].tolist() == close([2, 4]) and not staged.warnings

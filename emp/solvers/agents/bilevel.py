@@ -39,7 +39,7 @@ _LARGE = 30  # conditions
 _LOOKING_AHEAD = {
     "constraints/SOS1/autosos1branch": False,
     "constraints/SOS1/branchingrule": "b",
-    "constraints/SOS1/nstrongrounds": 6,
+    "constraints/SOS1/nstrongrounds": 3,
     "constraints/SOS1/nstrongiter": 8,
     "separating/maxroundsroot": 0,
     "separating/maxrounds": 0,
@@ -90,7 +90,10 @@ class _RegionSearch:
             if found.status == "infeasible":
                 self.bound = ceiling
             elif found.status == "unbounded":
-                self.is_unbounded = not self.doubted
+                # A relaxed measure may be the cause, and 'unbounded' is what calls for its exact form.
+                self.is_unbounded = not self.doubted or (
+                    run.core.is_relaxed and not run.core.formulation.exact_measures
+                )
                 self.doubt = f"the leader's objective has no bound {self.region.where}; give the variables bounds"
                 return
             elif found.bound is not None:
@@ -136,7 +139,7 @@ class _RegionSearch:
         values = dict(zip(map(id, program.variables), found.x.tolist(), strict=True))
         self._keep(Outcome("feasible", "extensive", "scip", objective=found.objective), values)
         if not program.integer.any() and run.options.solver in (None, "scip"):
-            self._options = replace(run.options, options={**_LOOKING_AHEAD, **run.options.options})
+            self._options = replace(run.options, options={**_LOOKING_AHEAD, **_no_heuristics(), **run.options.options})
         ceiling = found.objective - max(run.options.gap, 1e-9) / 2 * max(1.0, abs(found.objective))
         Addition(self.model, "cutoff").row(-math.inf, run.core.sign * form.objective.expr, ceiling)
         return ceiling
@@ -187,6 +190,14 @@ def _held(model: Any, values: list[tuple[Any, float]], replies: list[Reply]) -> 
     model.del_component(addition.block)
 
 
+def _no_heuristics() -> dict[str, int]:
+    """After a good first point, SCIP's own find next to nothing."""
+    from emp.solvers.scip import new_scip
+
+    names = new_scip(Options()).getParams()
+    return {name: -1 for name in names if name.startswith("heuristics/") and name.endswith("/freq")}
+
+
 def _signature(reply: Reply) -> tuple[tuple[int, float], ...]:
     return tuple((key, round(value, 6)) for key, value in reply.choices.items())
 
@@ -205,6 +216,11 @@ def solve_bilevel(
             bound, doubt = search.bound, search.doubt
         if search.is_unbounded:
             return Outcome("unbounded", "extensive", run.solver)
+    if wide := next((agent.role.agent.name for agent in traits if not agent.units.is_trusted), None):
+        bound = -math.inf
+        doubt = (
+            f"SCIP's proof cannot be trusted with coefficients as large as those of {wide}; make the largest smaller"
+        )
     outcome = run.best or Outcome("infeasible" if bound == math.inf else "unsolved", "extensive", run.solver)
     if outcome.objective is not None:
         bound = min(bound, outcome.objective)

@@ -29,7 +29,7 @@ def analysed(problem: Problem, core: Core) -> tuple[Game, list[Traits]]:
             raise EmpError(reason, span_of(specs[0].origin), "only the leader of a bilevel program can have one")
     require_expandable(core)
     ranges = Ranges(core)
-    traits = [traits_of(core, role, ranges) for role in roles_of(core, game)]
+    traits = [traits_of(core, game, role, ranges) for role in roles_of(core, game)]
     priced = {id(dual.row): dual for dual in game.duals}
     for agent in (agent for agent in traits if agent.integer):
         spec = agent.role.agent

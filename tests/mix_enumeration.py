@@ -6,6 +6,7 @@ A scenario is a dict from every name to its value on that path. A policy gives a
 import itertools
 import math
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 from tests.brute_force import measure
 
@@ -20,6 +21,10 @@ class Verdict:
     achieved: list = field(default_factory=list)
     soft: list = field(default_factory=list)  # (mean violation, mean cost)
     terms: list = field(default_factory=list)  # for each choice and term, the least and most probability it may have
+
+
+class FractionalReplyError(Exception):
+    """A continuous follower has a best reply that is not whole, so the policies that are listed are not all."""
 
 
 def best_verdicts(mix):
@@ -68,6 +73,8 @@ def beyond(row, scenario):
 def judge(tree, scenarios):
     """The policy's Verdict, or None if it is infeasible."""
     mix, verdict = tree.mix, Verdict()
+    if not all([_is_best_reply(tree, follower, scenarios) for follower in mix.followers]):  # noqa: C419  (each may raise)
+        return None
     if any(d.cap and s[d.name] > s[d.cap] + 1 for d in mix.decisions for s in scenarios):
         return None
     if not all(holds(tree, scenarios, verdict) for holds in (_measures, _chances, _rows, _choices, _native)):
@@ -77,6 +84,9 @@ def judge(tree, scenarios):
         penalties = [soft.weight * _penalty(soft, s) for s in scenarios]
         verdict.soft.append((tree.mean(max(beyond(soft.row, s), 0) for s in scenarios), tree.mean(penalties)))
         costs = [cost + penalty for cost, penalty in zip(costs, penalties, strict=True)]
+    for scale, soft in [(follower.scale, soft) for follower in mix.followers for soft in follower.soft]:
+        penalty = tree.mean(scale * soft.weight * _penalty(soft, s) for s in scenarios)
+        verdict.soft.append((tree.mean(max(beyond(soft.row, s), 0) for s in scenarios), penalty))
     total = tree.mean(costs)
     for spec in (spec for spec in mix.measures if spec.subject is None):
         verdict.measures.append(measure(spec.kind, spec.alpha, [mix.sense * c for c in costs], tree.probability))
@@ -84,6 +94,28 @@ def judge(tree, scenarios):
     verdict.cost += total
     verdict.values = {name: own for name, own in scenarios[0].items() if mix.stage[name] == 1}
     return verdict
+
+
+def _is_best_reply(tree, follower, scenarios):
+    own, verdicts = follower.decision, []
+
+    def cost(y, paths):
+        moved = [(tree.probability[s], scenarios[s] | {own.name: y}) for s in paths]
+        if not own.values[0] <= y <= own.values[-1] or any(
+            (own.cap and y > s[own.cap] + 1) or any(beyond(row, s) > 0 for row in follower.rows) for _, s in moved
+        ):
+            return math.inf
+        return sum(
+            p * (value(follower.cost, s) + sum(k.weight * _penalty(k, s) for k in follower.soft)) for p, s in moved
+        )
+
+    for _, group in itertools.groupby(range(len(scenarios)), key=lambda s: tree.node(s, own.stage)):
+        paths, step = list(group), Fraction(1, 10**9)
+        least, best = min((cost(y, paths), y) for y in own.values)
+        if own.style == "continuous" and min(cost(best - step, paths), cost(best + step, paths)) <= least < math.inf:
+            raise FractionalReplyError
+        verdicts.append(cost(scenarios[paths[0]][own.name], paths) == least < math.inf)
+    return all(verdicts)
 
 
 def _penalty(soft, scenario):

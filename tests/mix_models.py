@@ -26,6 +26,9 @@ class _Writer:
             self.row(row)
         for soft in mix.soft:
             self.lines.append(f"adjustequ {self.row(soft.row)} {soft.penalty} {soft.weight}")
+        self.lines += ["bilevel"] if mix.followers else []
+        for follower in mix.followers:
+            self.write_follower(follower)
         for k, choice in enumerate(mix.choices):
             (self.write_gdp if choice.method == "gdp" else self.write_choice)(f"choice{k}", choice)
         for chance in mix.chances:
@@ -80,9 +83,10 @@ class _Writer:
             self.add(name, var, stage)
             if len(values) == 1:
                 var.fix(bool(low) if style == "boolean" else low)
-        elif style == "bounds":
+        elif style in ("bounds", "continuous"):
             cap = decision.cap and self.model.component(decision.cap) + 1
-            var = self.add(name, pyo.Var(within=pyo.Integers, bounds=(low, cap if decision.cap else high)), stage)
+            domain = pyo.Integers if style == "bounds" else pyo.Reals
+            var = self.add(name, pyo.Var(within=domain, bounds=(low, cap if decision.cap else high)), stage)
             if decision.cap:
                 self.add(f"{name}_most", pyo.Constraint(expr=var <= high))
         elif style == "rows":
@@ -94,6 +98,24 @@ class _Writer:
             self.add(f"{name}_is", pyo.Constraint(range(len(values)), rule=lambda _, k: var == values[k]))
             terms = " elseif ".join(f"* {name}_is[{k}]" for k in range(len(values)))
             self.lines += [f"disjunction {['chull', 'bigM'][low % 2]} {terms}"] if len(values) > 1 else []
+
+    def write_follower(self, follower):
+        y, style = follower.decision.name, follower.style
+        rows = [*map(self.row, follower.rows), *(self.row(soft.row) for soft in follower.soft)]
+        rows += [f"{y}_most"] if follower.decision.cap else []
+        if style == "vi":
+            slope = [(a * names.count(y), names[:-1]) for a, names in follower.cost if y in names]
+            self.add(f"{y}_aim", pyo.Expression(expr=self.expression(slope, follower.scale)))
+        else:
+            aim = self.expression(follower.cost, follower.scale if style == "min" else -follower.scale)
+            if follower.through_variable:
+                var = self.add(f"{y}_aim", pyo.Var(), self.mix.stage_of(follower.cost))
+                rows.append(self.add(f"{y}_aim_is", pyo.Constraint(expr=var == aim)).name)
+            else:
+                self.add(f"{y}_aim", pyo.Expression(expr=aim))
+        self.lines.append(f"{style} {y}_aim {y} {' '.join(rows)}")
+        for soft in follower.soft:
+            self.lines.append(f"adjustequ {self.row(soft.row)} {soft.penalty} {soft.weight * follower.scale}")
 
     def write_results(self):
         for spec in self.mix.measures:

@@ -85,6 +85,19 @@ class Measure:
 
 
 @dataclass
+class Follower:
+    """It has one decision, and makes `cost` least. `style` is min, max or vi; the model multiplies by `scale`."""
+
+    decision: Decision
+    style: str
+    cost: list
+    rows: list
+    soft: list
+    scale: Fraction
+    through_variable: bool  # whether an equality defines a Var as its objective
+
+
+@dataclass
 class Mix:
     """`outcomes[t]` lists (probability, {datum: value}) for stage t. The stages are independent."""
 
@@ -101,6 +114,7 @@ class Mix:
     complementarities: list = field(default_factory=list)  # (Row, Row)
     ordered_sets: list = field(default_factory=list)  # (level, names)
     implications: list = field(default_factory=list)  # (a Boolean's name, another's)
+    followers: list = field(default_factory=list)
     may_reward_failure: bool = False  # then a refusal is a right answer too
 
     def nodes(self, stage):
@@ -110,12 +124,13 @@ class Mix:
         return max((self.stage[name] for _, names in polynomial for name in names), default=1)
 
 
-def random_mix(seed):
-    return _Drawing(random.Random(seed)).mix
+def random_mix(seed, followers=0):
+    """With followers, the rest is the leader's."""
+    return _Drawing(random.Random(seed), followers).mix
 
 
 class _Drawing:
-    def __init__(self, rng):
+    def __init__(self, rng, followers):
         self.rng, self.mix = rng, Mix(rng.choice([1, -1]))
         self.stages = rng.choice([1, 2, 2, 2, 3, 3])
         self.is_nonlinear = self.often(0.12)
@@ -125,6 +140,8 @@ class _Drawing:
             self.add_outcomes(stage)
         for stage in [1, self.stages, *(rng.randint(1, self.stages) for _ in range(2))]:
             self.add_decision(stage)
+        for _ in range(followers):
+            self.add_follower()
         families = [
             (self.add_measure, 0.5),
             (self.add_measure, 0.25),
@@ -286,6 +303,47 @@ class _Drawing:
             self.mix.complementarities.append((self.row(None, (0, 0), "<>"), self.row(None, (0, 3), "<>")))
         else:
             self.mix.complementarities.append((self.row(None, (0, 2), "~"), Row(None, self.polynomial(), None)))
+
+    def add_follower(self):
+        """It takes over a decision. A continuous one has slopes of 1 in its rows, so that its replies are whole."""
+        rng, taken = self.rng, {follower.decision.name for follower in self.mix.followers}
+        free = [d for d in self.mix.decisions if d.name not in taken | self.fixed and not self.is_seen(d.name)]
+        if not free:
+            return
+        own = rng.choice(free)
+        own.style, y = rng.choice(["continuous", "continuous", "bounds"]), own.name
+        others = [d for d in self.mix.decisions if d is not own]
+        # A cut is exact only over integers.
+        others = [d.name for d in others if own.style == "continuous" or d.style in ("bounds", "rows", "fixed")]
+
+        def given(latest=3):
+            names = [name for name in others + self.data if self.mix.stage[name] <= latest]
+            return [
+                (rng.choice([-2, -1, 1]), (name,)) for name in rng.sample(names, min(len(names), rng.randint(0, 2)))
+            ]
+
+        def row(kinds, scales):
+            slope = rng.choice([-1, 1]) if own.style == "continuous" else self.nonzero()
+            return self.row([(slope, (y,)), *given()], (0, 2), kinds, scales)
+
+        soft = [Soft(row("<>=~", [1]), rng.choice(["abs", "maxz"]), rng.randint(1, 4))] if self.often(0.25) else []
+        if soft or self.often(0.5):
+            slope = [*given(), (rng.randint(-2, 2) + Fraction(1, 7), ())]
+        else:
+            aim = given(own.stage)
+            slope = [(1, (y,)), *((2 * a, names) for a, names in aim), (-2 * (self.value(aim) + self.typical[y]), ())]
+        cost = [(a, (*names, y)) for a, names in slope] + given()
+        style = rng.choice(["min", "max", "vi"] if own.style == "continuous" else ["min", "max"])
+        rows = [row("<<<>>>~=", [*_SCALES, Fraction(1, 2**13)]) for _ in range(rng.choice([0, 1, 1, 2]))]
+        scale = Fraction(rng.choice([*_CONDITIONAL_SCALES, 2**20]))
+        self.mix.followers.append(Follower(own, style, cost, rows, soft, scale, style != "vi" and self.often(0.4)))
+
+    def is_seen(self, name):
+        """Whether a follower's rows hold it. Were it a follower's too, a reply might have to be a fraction."""
+        rows = [row for follower in self.mix.followers for row in [*follower.rows, *(s.row for s in follower.soft)]]
+        return any(name in names for row in rows for _, names in row.parts) or any(
+            name in names for f in self.mix.followers if f.decision.style == "continuous" for _, names in f.cost
+        )
 
     def add_objective(self):
         rng, mix = self.rng, self.mix

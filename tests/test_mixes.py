@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import emp
-from tests.mix_enumeration import best_verdicts
+from tests.mix_enumeration import FractionalReplyError, best_verdicts
 from tests.mix_models import written
 from tests.random_mixes import random_mix
 from tests.support import close, optimum_on_highs, solve
@@ -66,10 +66,12 @@ def check_rewritten(mix, best):
     assert found == (close(mix.sense * float(best[0].cost), 10 * TOLERANCE) if best else None)
 
 
-def check(seed, route, **options):
-    mix = random_mix(seed)
+def check(seed, route, followers=0, **options):
+    mix = random_mix(seed, followers)
     try:
         route(mix, best_verdicts(mix), **options)
+    except FractionalReplyError:
+        pytest.skip("enumeration does not apply")
     except emp.EmpError as error:
         if not (mix.may_reward_failure and "cannot make rows fail" in str(error)):
             raise
@@ -83,3 +85,8 @@ def test_solve(seed):
 @pytest.mark.parametrize("seed", range(COUNT or 40))
 def test_the_rewritten_model(seed):
     check(seed, check_rewritten)
+
+
+@pytest.mark.parametrize("seed", range(COUNT) if COUNT else [*range(24), 61, 72, 82, 199, 218])
+def test_a_leader_with_followers(seed):
+    check(seed, check_solve, followers=1 + seed % 2)

@@ -13,6 +13,8 @@ from pyomo.mpec import Complementarity, complements
 import emp
 from benchmarks.timing import fastest, report
 
+FIRST_SEED = 1_000  # SCIP's settings were tuned on seeds below this
+
 
 def obstacle(size: int) -> Any:
     """A membrane on a grid 40 wide, with drift, a cubic spring and an obstacle at 0 that holds about half of it."""
@@ -53,7 +55,7 @@ def time_inequality(size: int) -> tuple[float, float]:
 
 def inequalities() -> None:
     (small, error), (large, large_error) = time_inequality(2_000), time_inequality(20_000)
-    models = [obstacle(2_000) for _ in range(2)]
+    models = [obstacle(2_000) for _ in range(3)]
     pending = iter(models)
     peer, _ = fastest(lambda: as_nlp(next(pending)), len(models))
     figures = f"emp {small:.2f} s (residual {error:.0e}), as an NLP {peer:.2f} s (residual {residual(models[0]):.0e})"
@@ -105,7 +107,10 @@ def with_big_m(m: Any) -> float:
 
 def bilevel(count: int) -> None:
     ours, theirs, info = [], [], emp.parse("bilevel x max gain y limit")
-    for seed in range(count):
+    warm_up = packing(0, size=12, leaders=3, rows=4)  # so that neither side's first time has its imports
+    emp.solve(warm_up, info)
+    with_big_m(warm_up)
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
         m = packing(seed)
         seconds, result = fastest(partial(emp.solve, m, info), 1)
         peer, optimum = fastest(partial(with_big_m, m), 1)
@@ -115,13 +120,15 @@ def bilevel(count: int) -> None:
         ours.append(seconds)
         theirs.append(peer)
     figures = f"emp {sum(ours):.2f} s, big-M on HiGHS {sum(theirs):.2f} s"
+    ratios = np.divide(theirs, ours)
+    figures += f" (one by one, {ratios.min():.2g} to {ratios.max():.2g} times, median {np.median(ratios):.2g})"
     report(f"{count} linear bilevel programs, 50 follower variables", figures, sum(theirs) / sum(ours), "at least 2")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["vi", "bilevel"])
-    parser.add_argument("--instances", type=int, default=5)
+    parser.add_argument("--instances", type=int, default=10)
     arguments = parser.parse_args()
     if arguments.only != "bilevel":
         inequalities()

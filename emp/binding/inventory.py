@@ -53,6 +53,11 @@ class Inventory:
             inventory.adopt(used)
         return inventory
 
+    @property
+    def all_variables(self) -> dict[int, Any]:
+        """Vars and then BooleanVars, by id."""
+        return self.variables | self.booleans
+
     def adopt(self, used: dict[int, Any]) -> None:
         """Take in variables that are used here but declared elsewhere, as on a deactivated Block."""
         for key, leaf in used.items():

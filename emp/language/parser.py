@@ -9,6 +9,7 @@ from pathlib import Path
 import pyparsing as pp
 
 from emp.errors import Diagnostic, EmpError, Source, Span, closest
+from emp.inputs.text import MAX_ANNOTATION_BYTES, read_text
 from emp.language.grammar import RULES, Rule
 from emp.language.passwords import masked
 from emp.language.statements import Annotations, Statement
@@ -54,8 +55,6 @@ def parse(text: str, name: str = "emp.info") -> Annotations:
 
 
 def parse_file(path: Path) -> Annotations:
-    from emp.inputs.text import MAX_ANNOTATION_BYTES, read_text
-
     return replace(parse(read_text(path, MAX_ANNOTATION_BYTES), str(path)), folder=path.absolute().parent)
 
 

@@ -72,7 +72,7 @@ def _stages(problem: Problem) -> Iterator[str]:
     inventory = problem.inventory
     kinds = {
         "learn": problem.params,
-        "decide": [*inventory.variables.values(), *inventory.booleans.values()],
+        "decide": [*inventory.all_variables.values()],
         "rows": inventory.constraints,
     }
     for stage in range(1, min(problem.tree.stages, MOST_STAGES) + 1):

@@ -17,7 +17,7 @@ from emp.language.tokens import read_name
 if TYPE_CHECKING:
     from emp.solving import Answer
 
-_RESERVED = ("name", "stage", "node", "scenario", "probability", "value", "dual")
+OWN_TITLES = ("name", "stage", "node", "scenario", "probability", "value", "dual")
 
 
 def select(answer: Answer, text: str) -> Selection:
@@ -100,6 +100,6 @@ def _index_titles(selection: Selection) -> list[str]:
             named = (
                 block is not None and block.component(factor.local_name) is factor and factor.local_name.isidentifier()
             )
-            if named and at.stop == at.start + 1 and factor.local_name not in (*titles, *_RESERVED):
+            if named and at.stop == at.start + 1 and factor.local_name not in (*titles, *OWN_TITLES):
                 titles[offset + at.start] = factor.local_name
     return titles

@@ -127,7 +127,7 @@ def _plain(value: Any) -> Any:
 def _first_stage(answer: Answer) -> list[tuple[Any, float]]:
     problem, point = answer.problem, answer.outcome.point
     assert point is not None
-    held = [*problem.inventory.variables.values(), *problem.inventory.booleans.values()]
+    held = problem.inventory.all_variables.values()
     return [(var, float(point.evaluate(var, 1)) + 0.0) for var in held if problem.stages(var) == 1]
 
 

@@ -40,9 +40,9 @@ def number_text(value: Any) -> str:
     return f"{value:.0f}" if 1e7 <= abs(value) < 1e15 else f"{0.0 if abs(value) < 1e-11 else value:.7g}"
 
 
-def _shortened(headings: tuple[str, ...], rows: list[tuple[Any, ...]], most: int = MOST_ROWS) -> Section:
-    left = len(rows) - most
-    return Section(headings, rows[:most], f"and {left:,} more; --json has them all" if left > 0 else "")
+def _shortened(headings: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Section:
+    left = len(rows) - MOST_ROWS
+    return Section(headings, rows[:MOST_ROWS], f"and {left:,} more; --json has them all" if left > 0 else "")
 
 
 def _values(result: Result) -> Section:

@@ -63,6 +63,14 @@ class Clock:
             self.phases[name] = self.phases.get(name, 0.0) + time.perf_counter() - start
 
     @contextmanager
+    def whole_phase(self, name: str) -> Iterator[None]:
+        """A phase that takes in those inside it, which are not counted under their own names."""
+        before = dict(self.phases)
+        with self.phase(name):
+            yield
+            self.phases = before
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Inside, a first Ctrl-C asks the solver to stop with its best point, and a second one raises as usual."""
         if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:

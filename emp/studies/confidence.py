@@ -65,7 +65,7 @@ def add_confidence(result: Result, answer: Answer, plan: Candidate | None, optio
         kept = "the interval is that of the simulated policy" if result.confidence else "confidence is null"
         result.warnings.append(warning_text(f"{kept}: nothing is drawn by 'sample', so there is nothing to replicate"))
         return
-    result.confidence, phases = None, dict(clock.phases)
+    result.confidence = None
     try:
         if answer.objective is None:
             raise _NoInterval("there is no objective" if result.values else f"the status is '{answer.status}'")
@@ -78,7 +78,6 @@ def add_confidence(result: Result, answer: Answer, plan: Candidate | None, optio
         result.warnings.append(warning_text(f"confidence is null: {failure}"))
     except EmpError as error:  # the answer itself is in hand, so nothing here may cost it
         result.warnings.append(warning_text(f"confidence is null: {error.diagnostics[0].message}"))
-    clock.phases = phases  # all of this counts as the one phase that the caller times
 
 
 def _ends(study: _Replications, options: Options, clock: Clock, warnings: list[str]) -> tuple[float, float]:

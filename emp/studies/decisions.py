@@ -19,7 +19,7 @@ _AGREEMENT = 1e-9
 
 def decision_variables(problem: Problem, results: set[int]) -> tuple[dict[int, Any], list[Any]]:
     """The stage-1 decisions by id, and the variables beside the results that only record what comes of them."""
-    everything = problem.inventory.variables | problem.inventory.booleans
+    everything = problem.inventory.all_variables
     decisions = {
         key: var for key, var in everything.items() if problem.stages(var) == 1 and not var.fixed and key not in results
     }
@@ -39,7 +39,7 @@ def values_of(decision: Any) -> Mapping[str, Any]:
 def decided_by(values: Mapping[str, Any], problem: Problem) -> tuple[dict[int, float], list[str]]:
     """The values to hold by id, and the names that were given but only record an outcome. Raises for each fault."""
     decisions, records = decision_variables(problem, result_ids(problem))
-    named = {problem.name_of(var): var for var in (problem.inventory.variables | problem.inventory.booleans).values()}
+    named = {problem.name_of(var): var for var in problem.inventory.all_variables.values()}
     faults = [fault for name, value in values.items() if (fault := _fault(name, value, named, problem))]
     missing = [name for name, var in named.items() if id(var) in decisions and name not in values]
     if missing:

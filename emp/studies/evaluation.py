@@ -49,7 +49,7 @@ def _is_fitted(problem: Problem) -> bool:
     uncertainty = problem.uncertainty
     drawn = (element for sample in uncertainty.samples for source in sample.sources for element in source.elements)
     last = max((uncertainty.element_stages[element] for element in drawn), default=1)
-    variables = (problem.inventory.variables | problem.inventory.booleans).values()
+    variables = problem.inventory.all_variables.values()
     return last > 2 and any(1 < problem.stages(var) < last and not var.fixed for var in variables)
 
 

@@ -34,9 +34,7 @@ _SLACK = 1e-5  # by how much two proved optima may be out of order, beyond the g
 
 def add_measures(result: Result, answer: Answer, options: Options, clock: Clock) -> None:
     study = _Study(answer, options, clock)
-    phases = dict(clock.phases)
     study.run()
-    clock.phases = phases  # all of this counts as the one phase that the caller times
     result.measures = study.values
     result.warnings += study.warnings
 

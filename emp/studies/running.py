@@ -22,10 +22,10 @@ def full_result(problem: Problem, options: Options, clock: Clock) -> Result:
     if options.measures:
         from emp.studies.measures import add_measures
 
-        with clock.phase("measures"), clock.catching_interrupts():
+        with clock.whole_phase("measures"), clock.catching_interrupts():
             add_measures(result, answer, options, clock)
     if options.confidence:
-        with clock.phase("confidence"), clock.catching_interrupts():
+        with clock.whole_phase("confidence"), clock.catching_interrupts():
             add_confidence(result, answer, candidate, options, clock)
     return finished(result, options, clock)
 

@@ -17,7 +17,9 @@ from emp.rewriting import rewrite
 from emp.solvers import highs
 from emp.solvers.by_scenario import solve_by_scenario
 from emp.solvers.clock import Clock
+from emp.solvers.hedging import settings as hedging
 from emp.solvers.outcome import SUCCESSES, Outcome, point_of
+from emp.solvers.sddp import settings as sddp
 from emp.solving import Answer, solve_problem
 from reformulations.core import Core
 from reformulations.errors import TooLarge, count_text
@@ -52,9 +54,6 @@ class _Hindsight(Stages):
 
 def for_any_method(options: Options) -> Options:
     """For a derived problem, which the method asked for may not suit. That method's own settings go with it."""
-    from emp.solvers.hedging import settings as hedging
-    from emp.solvers.sddp import settings as sddp
-
     own = hedging.KEYS if options.method == "ph" else sddp.KEYS if options.solver in (None, "highs") else ()
     kept = {key: value for key, value in options.options.items() if key not in own}
     return replace(options, method="auto", options=kept)

@@ -14,11 +14,11 @@ import numpy as np
 from emp.binding.keywords import RISK, Pass
 from emp.problem import Problem
 from emp.results.certificate import Audit
+from emp.results.checks.risk import outcomes_of
 from reformulations.core import Core
 from reformulations.expressions.evaluation import Expr
 from reformulations.stochastic.mass import quantile
 from reformulations.stochastic.risk import Measure
-from reformulations.stochastic.tree import Floats
 
 EXCESS = "excess over the held threshold"
 
@@ -38,17 +38,10 @@ def with_thresholds_held(problem: Problem, audit: Audit | None) -> Problem:
     return replace(problem, specs=specs)
 
 
-def _outcomes(measure: Measure, audit: Audit) -> tuple[Floats, Floats]:
-    point = audit.point
-    stage = point.tree.stages if measure.subject is None else point.stage_of(measure.subject)
-    values = audit.objective_by_scenario() if measure.subject is None else point.by_node(measure.subject, stage)
-    return values, point.tree.probability(stage)
-
-
 def _threshold(measure: Measure, audit: Audit | None) -> float:
     if audit is None or measure.alpha is None:
         return 0.0
-    values, probability = _outcomes(measure, audit)
+    values, probability = outcomes_of(measure, audit)
     return quantile(measure.side * values, probability, measure.level)
 
 
@@ -74,7 +67,7 @@ def _integrand(core: Core, spec: HeldMeasure, subject: Expr) -> Expr:
 def _check_held(audit: Audit, specs: Sequence[HeldMeasure]) -> None:
     for spec in specs:
         measure = spec.measure
-        values, probability = _outcomes(measure, audit)
+        values, probability = outcomes_of(measure, audit)
         if measure.alpha is not None:
             beyond = np.maximum(measure.side * values - spec.threshold, 0)
             values = measure.side * (spec.threshold + beyond / (1 - measure.level))

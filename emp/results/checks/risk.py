@@ -28,12 +28,19 @@ def true_measure(kind: str, alpha: float | None, values: Floats, probability: Fl
     return float((in_tail * values).sum() / in_tail.sum())
 
 
+def outcomes_of(measure: Measure, audit: Audit) -> tuple[Floats, Floats]:
+    """The values of what is measured, and their probabilities."""
+    point = audit.point
+    stage = point.tree.stages if measure.subject is None else point.stage_of(measure.subject)
+    values = audit.objective_by_scenario() if measure.subject is None else point.by_node(measure.subject, stage)
+    return values, point.tree.probability(stage)
+
+
 def check_measures(audit: Audit, specs: Sequence[Measure]) -> None:
     point, reports = audit.point, audit.reports.setdefault("risk", [])
     for spec in specs:
-        stage = point.tree.stages if spec.subject is None else point.stage_of(spec.subject)
-        values = audit.objective_by_scenario() if spec.subject is None else point.by_node(spec.subject, stage)
-        value = true_measure(spec.kind, spec.alpha, values, point.tree.probability(stage))
+        values, probability = outcomes_of(spec, audit)
+        value = true_measure(spec.kind, spec.alpha, values, probability)
         if spec.subject is None:
             audit.objective = value
         else:

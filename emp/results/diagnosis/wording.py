@@ -51,7 +51,7 @@ def leaves_of(problem: Problem, parts: Iterable[Any]) -> dict[int, Any]:
 
 
 def variables_among(problem: Problem, keys: Any) -> list[Any]:
-    return [var for key, var in (problem.inventory.variables | problem.inventory.booleans).items() if key in keys]
+    return [var for key, var in problem.inventory.all_variables.items() if key in keys]
 
 
 def held_text(problem: Problem, var: Any) -> str:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from emp.errors import EmpError, refusals_as_errors
+from emp.results.export.database import Database
+from emp.results.export.folder import Folder
 from emp.results.export.tables import Target, tables_of
-
-if TYPE_CHECKING:
-    from emp.results.result import Result
+from emp.results.export.workbook import Workbook
+from emp.results.result import Result
 
 _OTHER_FILES = {
     ".csv",
@@ -33,19 +33,13 @@ def target_of(where: str | os.PathLike[str]) -> Target:
     """Raises now for whatever can be known to fail, so that a long solve is not wasted."""
     text = os.fspath(where)
     if "://" in text:
-        from emp.results.export.database import Database
-
         return Database(text)
     path = Path(text)
     if path.suffix.lower() == ".xlsx":
-        from emp.results.export.workbook import Workbook
-
         return Workbook(path)
     if not path.is_dir() and (path.exists() or path.suffix.lower() in _OTHER_FILES):
         hint = "give a folder for CSV files, a name that ends in .xlsx, or a URL such as sqlite:///results.db"
         raise EmpError(f"cannot write a result's tables to '{path}'", hint=hint)
-    from emp.results.export.folder import Folder
-
     return Folder(path)
 
 

@@ -15,7 +15,7 @@ from emp.binding.indices import as_key
 from emp.binding.names import Selection
 from emp.errors import EmpError, listed
 from emp.language.tokens import read_name
-from emp.results.frames import scenario_labels, select, selection_frame
+from emp.results.frames import OWN_TITLES, scenario_labels, select, selection_frame
 from emp.results.result import FORMAT, Result
 from emp.results.summary import selection_text
 from reformulations.expressions.evaluation import leaves
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 CONTENTS = "contents"  # the table that lists the others, and so tells ours from someone else's
 CONTENTS_COLUMNS = ["table", "holds", "pyomo_emp_format", "columns"]
-_OUR_TITLES = ("name", "stage", "node", "scenario", "probability", "value", "dual")
 _LONGEST_NAME = 26  # a sheet's name has 31 characters at most
 
 
@@ -153,7 +152,7 @@ def _values(answer: Answer, only: Sequence[str]) -> Iterator[tuple[str, str, pd.
 def _with_distinct_titles(table: pd.DataFrame) -> pd.DataFrame:
     """Databases ignore letter case, so an index over the Set 'Node' cannot stand beside our 'node'."""
     titles: dict[str, str] = {}
-    for title in sorted(map(str, table.columns), key=lambda title: title not in _OUR_TITLES):
+    for title in sorted(map(str, table.columns), key=lambda title: title not in OWN_TITLES):
         free = title
         while free.casefold() in map(str.casefold, titles.values()):
             free += "_index"
@@ -165,7 +164,7 @@ def by_component(answer: Answer, with_expressions: bool = False) -> dict[str, Se
     """Variables and random Params, grouped by name across Blocks. Those with no index are together, as 'scalars'."""
     problem, point = answer.problem, answer.outcome.point
     assert point is not None
-    members = [*problem.inventory.variables.values(), *problem.inventory.booleans.values(), *problem.params]
+    members = [*problem.inventory.all_variables.values(), *problem.params]
     if with_expressions:
         named = (e for e in problem.model.component_data_objects(Expression, active=True) if e.expr is not None)
         members += [e for e in named if all(map(point.knows, leaves(e).values()))]

@@ -30,7 +30,7 @@ def notebook_html(result: Result) -> str:
 
 
 def write_report(result: Result, path: str | os.PathLike[str], title: str | None) -> None:
-    from emp.results.report import charts
+    from emp.results.report import charts, spreads  # matplotlib and pandas, which a notebook's view does without
 
     path, answer = Path(path), result._answer
     if path.exists() and path.suffix.lower() not in (".html", ".htm"):
@@ -50,8 +50,6 @@ def write_report(result: Result, path: str | os.PathLike[str], title: str | None
         "is_whole": True,
     }
     if answer is not None and answer.outcome.point is not None and result.stages > 1:
-        from emp.results.report import spreads
-
         context["outcomes"] = [(outcome, charts.histogram(outcome)) for outcome in spreads.distributions(answer)]
         context["fans"] = [charts.fan_chart(fan) for fan in spreads.fans(answer)]
         context["later"] = spreads.later_decisions(answer, 12)

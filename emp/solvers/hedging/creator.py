@@ -74,7 +74,7 @@ class ScenarioCreator:
         inventory, binaries = self._problem.inventory, self._core.binaries
         return {
             self._problem.name_of(own): values[id(binaries.get(key, own))]
-            for key, own in (inventory.variables | inventory.booleans).items()
+            for key, own in inventory.all_variables.items()
             if id(binaries.get(key, own)) in values
         }
 

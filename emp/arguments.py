@@ -63,7 +63,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--gap", metavar="G", type=float, help="the relative gap at which to stop (default: 1e-6)")
 
     add = parser.add_argument_group("studies").add_argument
-    add("--measures", action="store_true", help="also wait-and-see, the expected-value problem, EVPI and VSS")
+    add("--measures", action="store_true", help="add EVPI and VSS, with the optima that they rest on")
     add("--confidence", metavar="R", type=_count, help="a 95%% interval on the true optimum, from R more samples")
 
     add = parser.add_argument_group("more processes or machines").add_argument
@@ -73,9 +73,9 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
     add("--explain", action="store_true", help="print the plan and stop")
-    add("--write", metavar="FILE", help="write the rewritten model (.lp, .mps, .nl, .gms) and stop")
+    add("--write", metavar="FILE", help="save the rewritten model as .lp, .mps, .nl or .gms, unsolved")
     add("--write-smps", metavar="PREFIX", help="write PREFIX.cor, PREFIX.tim and PREFIX.sto and stop")
-    add("--out", metavar="TARGET", help="save the values to a folder of CSV files, an .xlsx file or a database URL")
+    add("--out", metavar="TARGET", help="save the values as tables: TARGET is a folder, NAME.xlsx or a database URL")
     add("--only", metavar="NAME", action="append", default=[], help="what --out saves; repeats")
     add("--report", metavar="FILE.html", help="write one self-contained page")
     add("-v", "--verbose", action="store_true", help="show the solver's log, and tracebacks")

@@ -79,7 +79,7 @@ class Result:
         return answer.problem.model
 
     def export(self, target: str | os.PathLike[str], only: Sequence[str] = ()) -> None:
-        """Save the values by stage, node and scenario: to a folder of CSV files, an .xlsx file or a database URL."""
+        """Save the values at every node as tables. `target` is a folder for CSV, NAME.xlsx, or a database URL."""
         from emp.results.export import export
 
         export(self, target, only)

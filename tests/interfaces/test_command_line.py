@@ -21,12 +21,12 @@ def test_json_is_alone_on_standard_output(run_emp):
 
 
 def test_bad_input_exits_with_2(run_emp):
-    done = run_emp("model.py", files={"model.py": MODEL, "emp.info": "\n\nrandvar demnd discrete 0.7 45 0.3 40"})
+    done = run_emp("model.py", files={"model.py": MODEL, "emp.info": "\n\nrandvar damand discrete 0.5 80 0.5 90"})
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.splitlines() == [
-        "emp.info:3:9: error: the model has no component 'demnd'",
-        "    randvar demnd discrete 0.7 45 0.3 40",
-        "            ^^^^^",
+        "emp.info:3:9: error: the model has no component 'damand'",
+        "    randvar damand discrete 0.5 80 0.5 90",
+        "            ^^^^^^",
         "did you mean 'demand'?",
     ]
 

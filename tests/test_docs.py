@@ -1,4 +1,4 @@
-"""The manual's examples run, and print what it says they print.
+"""The manual's examples run, and print what it says they print. Its links lead to files and headings.
 
 Each page runs top to bottom in a scratch folder that has a copy of examples/ and emp_info_samples/.
 - A block after a line that ends with a file's name in backticks and a colon is written to that file.
@@ -52,11 +52,37 @@ def run_console(body):
         assert_shows(done.stdout, expected)
 
 
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """Those that GitHub gives the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.strip().lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", prose(page)):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield f"{path}#{anchor}".rstrip("#")
+
+
+def test_links():
+    pages = [*PAGES, *ROOT.glob("examples/*/README.md")]
+    assert [f"{page.relative_to(ROOT)}: {link}" for page in pages for link in broken_links(page)] == []
+
+
+def test_broken_links_are_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# The `M`, at last\n[a](#the-m-at-last) [b](#m) [c](page.md#n) [d](gone.md)\n", encoding="utf-8")
+    assert list(broken_links(page)) == ["#m", "page.md#n", "gone.md"]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", re.sub(BLOCK, "", text)):
-        assert (page.parent / target).exists(), f"{page.name} links to {target}"
     for folder in ("examples", "emp_info_samples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)

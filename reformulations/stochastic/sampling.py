@@ -2,8 +2,8 @@
 
 A batch is what one `sample` line draws jointly in one stage: `size` points in the unit cube, each coordinate sent
 through its source's inverse distribution function. Correlation is a Gaussian copula: with L the Cholesky factor of the
-correlation matrix, ordered by stage, the normal scores are L e, where each batch supplies its own part of e. So a
-later variable is drawn given its node's history. Batches that are not linked stay independent factors.
+correlation matrix, ordered by stage, the normal scores are L e, where each batch supplies its own part of e. Draws
+are then conditional on those of earlier stages. Batches that are not linked stay independent factors.
 """
 
 from __future__ import annotations

@@ -109,11 +109,10 @@ def _shared_keys(selections: list[Selection], binding: Binding) -> list[Key]:
         return [()]
     if all(selection.is_bare for selection in selections):
         return list(dict.fromkeys(key for selection in selections for key in selection.keys))
-    if all(selection.sets for selection in selections):
-        text = (
-            "all these rows go into one disjunction; for one per index, write the names bare, or use an indexed binary"
-        )
-        binding.warn(text, selections[0].name.span)
+    if len(selections[0]) > 1 and all(selection.keys == selections[0].keys for selection in selections):
+        bare = ".".join(part.name for part in selections[0].name.parts)
+        text = f"for one per index, write the names with no indices, as in {bare}, or use an indexed binary"
+        binding.warn(f"all these rows go into one disjunction; {text}", selections[0].name.span)
     return [()]
 
 

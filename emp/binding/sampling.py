@@ -160,7 +160,7 @@ def _require_usable(binding: Binding, samples: list[Sample], element_stages: Seq
     if largest.size * waiting > MAX_LISTED_VALUES:
         raise EmpError(
             f"this sample is too large to hold: {count_text(largest.size)} scenarios or more, with {waiting:,} "
-            f"variables in each, where the limit is {MAX_LISTED_VALUES:,} values",
+            f"variable{'s' * (waiting > 1)} in each, where the limit is {MAX_LISTED_VALUES:,} values",
             span,
             "use a smaller sample",
         )

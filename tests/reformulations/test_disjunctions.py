@@ -228,3 +228,17 @@ def test_a_tiny_factor_inside_a_product_does_not_hide_a_violation():
     m.long = pyo.Constraint(expr=m.x + m.y >= 7)
     m.cost = pyo.Objective(expr=m.x + m.y)
     assert solve(m, "disjunction * area else long").objective == close(4, 1e-5)
+
+
+def test_wildcards_make_one_disjunction_and_say_so():
+    m = pyo.ConcreteModel()
+
+    @m.Block([1, 2])
+    def site(b, k):
+        b.x = pyo.Var(bounds=(0, 9))
+        b.low, b.high = pyo.Constraint(expr=b.x <= 1), pyo.Constraint(expr=b.x >= 5)
+
+    m.cost = pyo.Objective(expr=m.site[1].x - m.site[2].x)
+    together, apart = (solve(m, f"disjunction * site{at}.low else site{at}.high") for at in ("[*]", ""))
+    assert (together.objective, apart.objective, apart.warnings) == (close(-4), close(-9), [])
+    assert "as in site.low" in together.warnings[0]

@@ -16,7 +16,7 @@ import numpy as np
 
 from emp.solvers import highs as adapter
 from emp.solvers.benders.blocks import Block
-from emp.solvers.benders.cuts import MOST_FEASIBILITY_CUTS, Cuts, Stalled, Stopped
+from emp.solvers.benders.cuts import MOST_FEASIBILITY_CUTS, ROUNDING, Cuts, Stalled, Stopped
 from emp.solvers.clock import Clock
 from emp.solvers.highs import NO_OPTIMUM, Status
 from reformulations.stochastic.forest import Forest
@@ -27,7 +27,6 @@ BATCH_SIZE = 20_000  # nonzeros, rows and columns
 _LONG_SOLVE = 100_000  # the size from which a solve is worth the cost of listening for Ctrl-C
 _NUMBERS_PER_ENTRY = 20  # what a HiGHS instance holds
 _SETTINGS = {"simplex_dual_edge_weight_strategy": 1}  # Devex, since exact weights are dear to set up for a given basis
-_LOOSE = {"presolve": "off", "primal_feasibility_tolerance": 5e-7, "simplex_strategy": 4}  # primal, as a last resort
 
 
 @dataclass(eq=False)
@@ -139,15 +138,16 @@ class Batches:
         found = highs.getSolution()
         excess = np.reshape(found.col_value[width:], (2, height)).sum(axis=0)
         tolerance = self.settings["primal_feasibility_tolerance"]
-        if excess.max(initial=0) > (1e-9 if is_direction else tolerance / 2):
+        noise = _noise(true, np.array(found.col_value[: len(true.cost)]))
+        if excess.max(initial=0) > (1e-9 if is_direction else tolerance / 2 + noise):
             roots, duals = self._roots_of_rows(batch), np.array(found.row_dual)
             by_root = np.bincount(roots, excess)
             worst = [root for root in np.argsort(-by_root, kind="stable")[:3] if by_root[root] > 1e-9]
-            walls += [_dual_plane(true, 0 * true.cost, duals * (roots == root), len(x)) for root in worst]
+            walls += [_dual_plane(true, 0 * true.cost, duals * (roots == root), len(x), ROUNDING) for root in worst]
             return math.nan, no_cut
         scale = _lift(true.cost)
         strict: dict[str, Any] = {"presolve": "off"}
-        for changes in [strict] if is_direction else [strict, _LOOSE]:
+        for changes in [strict] if is_direction else [strict, _loose(noise)]:
             highs = adapter.new_highs({**self.settings, **changes})
             adapter.pass_matrices(highs, _padded(replace(posed, cost=true.cost * scale)))
             if self._run(highs, clock):
@@ -190,12 +190,23 @@ class Batches:
 
     def _solve_loosely(self, batch: _Batch, x: Floats, evenly: bool) -> Any:
         """For an x on the very edge of feasibility, where the verdict depends on the basis. The certificate follows."""
-        highs = adapter.new_highs({**self.settings, **_LOOSE})
         matrices = self._matrices(batch, x, evenly)
-        adapter.pass_matrices(highs, _padded(replace(matrices, cost=matrices.cost * batch.scale)))
-        if not self._run(highs, Clock()):
-            raise Stalled("HiGHS finds no optimum for a subproblem that had one")
-        return highs
+        for noise in (0.0, 1e-6, 1e-5, 1e-4, 1e-3):
+            highs = adapter.new_highs({**self.settings, **_loose(noise)})
+            adapter.pass_matrices(highs, _padded(replace(matrices, cost=matrices.cost * batch.scale)))
+            if self._run(highs, Clock()):
+                return highs
+        raise Stalled("HiGHS finds no optimum for a subproblem that had one")
+
+
+def _loose(noise: float) -> dict[str, Any]:
+    """Settings for the primal simplex method, as a last resort."""
+    return {"presolve": "off", "primal_feasibility_tolerance": 5e-7 + 2 * noise, "simplex_strategy": 4}
+
+
+def _noise(matrices: Matrices, z: Floats) -> float:
+    """By how much rounding alone can make a row fail at z."""
+    return 1e-14 * float(np.abs(matrices.entries * z[matrices.columns]).max(initial=0))
 
 
 def _lift(cost: Floats) -> float:
@@ -224,16 +235,17 @@ def _recession(matrices: Matrices, kept: int) -> Matrices:
     return replace(matrices, **zeroed)
 
 
-def _dual_plane(matrices: Matrices, cost: Floats, duals: Floats, linked: int) -> Floats:
-    """The dual objective at these row duals, as a constant followed by the coefficients of x."""
+def _dual_plane(matrices: Matrices, cost: Floats, duals: Floats, linked: int, easing: float = 0.0) -> Floats:
+    """The dual objective at these row duals, as a constant (less `easing` of each term) and the coefficients of x."""
     by_entry = np.repeat(duals, np.diff(matrices.starts)) * matrices.entries
     reduced = cost - np.bincount(matrices.columns, by_entry, len(cost))
-    constant = _priced(duals, matrices.row_lower, matrices.row_upper)
-    constant += _priced(reduced[linked:], matrices.lower[linked:], matrices.upper[linked:])
+    constant = _priced(duals, matrices.row_lower, matrices.row_upper, easing)
+    constant += _priced(reduced[linked:], matrices.lower[linked:], matrices.upper[linked:], easing)
     return np.append(constant, reduced[:linked])
 
 
-def _priced(prices: Floats, lower: Floats, upper: Floats) -> float:
+def _priced(prices: Floats, lower: Floats, upper: Floats, easing: float) -> float:
     # The prices are dual feasible, so one that points to an infinite limit is rounding error.
     limits = np.where(prices > 0, lower, upper)
-    return float(prices @ np.where(np.abs(limits) < 1e20, limits, 0.0))
+    terms = prices * np.where(np.abs(limits) < 1e20, limits, 0.0)
+    return float(terms.sum() - easing * np.abs(terms).sum())

@@ -9,7 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,10 +20,10 @@ from reformulations.stochastic.tree import Floats
 NODES_PER_POINT = 300
 
 
-def whole_points(master: Master) -> Iterator[Trial | None]:
+def whole_points(master: Master, note_bound: Callable[[float], None]) -> Iterator[Trial | None]:
     """Optima of the integer master, each with the cuts that it has by then; None if it is infeasible.
 
-    The master without its integers must be bounded.
+    The master without its integers must be bounded. `note_bound` hears the least value of the open nodes.
     """
     first, order = master.first, itertools.count()
     open_nodes: list[tuple[float, int, Floats, Floats]] = [(-math.inf, 0, first.lower, first.upper)]
@@ -31,7 +31,8 @@ def whole_points(master: Master) -> Iterator[Trial | None]:
     while open_nodes and (allowed := allowed - 1) > 0:
         if master.clock.stopped:
             raise Stopped
-        _, _, lower, upper = heapq.heappop(open_nodes)
+        floor, _, lower, upper = heapq.heappop(open_nodes)
+        note_bound(floor)
         if (trial := master.solve((lower, upper))) is None:
             continue
         boxes = [(lower, upper)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from emp.solvers.benders.bases import BasisGraph, Unsuited
 from emp.solvers.benders.blocks import Block
-from emp.solvers.benders.cuts import MOST_FEASIBILITY_CUTS, Cuts, Stopped
+from emp.solvers.benders.cuts import MOST_FEASIBILITY_CUTS, ROUNDING, Cuts, Stopped
 from emp.solvers.clock import Clock
 from reformulations.stochastic.coefficients import Coefficients
 from reformulations.stochastic.forest import Forest
@@ -110,7 +110,8 @@ class Bunches:
             slope = -(ray @ self.technology)
             for row, columns, entries in self.random_technology:
                 slope[columns] -= ray[row] * entries[:, scenario]
-            constant += sum(ray[row] * side[scenario] for row, side in self.random_sides)
+            terms = np.array([constant, *(ray[row] * side[scenario] for row, side in self.random_sides)])
+            constant = terms.sum() - ROUNDING * np.abs(terms).sum()
             walls.append((float(excess[k]), np.append(constant, slope)))
         return sides, walls
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from reformulations.stochastic.tree import Floats, Indices
 
 MOST_FEASIBILITY_CUTS = 20  # from one block of one share at one point
+ROUNDING = 4e-16  # of the terms of a feasibility cut, which is eased by as much, or two that meet could miss each other
 
 
 @dataclass(frozen=True, eq=False)

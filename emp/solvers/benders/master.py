@@ -57,6 +57,7 @@ class Master:
         self._has_cut = np.zeros(0, dtype=bool)
         self._idle: Floats = np.zeros(0)  # by cut; -inf for a feasibility cut, which stays
         self._solves_to_keep = _IDLE_SOLVES
+        self._wall_factors: Floats = np.zeros(0)  # by feasibility cut, how it was scaled
 
     @property
     def is_complete(self) -> bool:
@@ -78,7 +79,8 @@ class Master:
             if len(cuts.walls):
                 # A row is only ever scaled up, so that it holds at least as closely as the subproblem needs.
                 sizes = np.abs(cuts.walls[:, 1:]).max(axis=1, initial=0, keepdims=True)
-                walls = cuts.walls / np.clip(sizes, 1e-4, 1)
+                factors = 1 / np.clip(sizes, 1e-4, 1)
+                walls, self._wall_factors = cuts.walls * factors, np.append(self._wall_factors, factors)
                 self._add_rows(walls[:, 0], np.tile(cuts.linked, (len(walls), 1)), -walls[:, 1:], -math.inf)
         return len(self._idle) - before
 
@@ -177,6 +179,18 @@ class Master:
         finally:
             self._set_costs(self._scale)
         return None if trial is None else trial.x
+
+    def is_nearly_feasible(self) -> bool:
+        """Whether there is a point once the rows are eased by what tolerances and rounding may have cost them."""
+        eased, factors = self.highs.getLp(), np.ones(self.height + len(self._idle))
+        factors[self.height :][self._idle == -math.inf] = self._wall_factors
+        for name, sign in (("row_lower_", -1), ("row_upper_", 1)):
+            limits = np.array(getattr(eased, name))
+            setattr(eased, name, limits + sign * (1e-7 * factors + 1e-12 * np.abs(limits)))
+        eased.col_cost_ = np.zeros(eased.num_col_)
+        highs = adapter.new_highs({"presolve": "off", "mip_feasibility_tolerance": 1e-9})
+        highs.passModel(eased)
+        return self._run(highs, self.clock)
 
     def steepest_ray(self) -> Floats | None:
         """A direction in which the master falls for ever, if there is one."""

@@ -122,6 +122,8 @@ def _solve(
         search = Search(Master(first, options, clock), pool, clock, log.record)
         spare = int(min(10, _SPARE_SECONDS / pass_seconds(blocks, tree))) if options.gap <= Options.gap else 0
         outcome.status = search.run(start, fraction, options.gap, spare=spare)
+        if outcome.status == "unsolved" and clock.stopped and search.salvage(start):
+            outcome.status = "feasible"
         try:
             parts = [] if search.x is None else pool.map(Share.solution, search.x, clock)
         except Stalled as stall:

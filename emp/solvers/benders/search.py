@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -26,6 +27,8 @@ from emp.solvers.clock import Clock
 from emp.solvers.outcome import within_gap
 from reformulations.stochastic.tree import Floats
 
+_GRACE = 2.0  # seconds for a last bound, and for a last try at a point, once the time is up
+_ROUGH_GAP = 0.05
 _MOST_RAYS = 1_000
 _MOST_FUTILE = 5  # passes in a row that bring neither a cut nor a better point
 _MOST_FLAT = 500  # passes in a row that move neither bound
@@ -77,14 +80,32 @@ class Search:
             self.message = f"the decomposition stalled: {stall}"
             self._last_bound()
         if self.is_relaxed or self.x is None:
-            self.x = None
+            self._drop_relaxed_point()
             return "unsolved"
         return "optimal" if within_gap(self.value, self.bound, gap) else "feasible"
+
+    def salvage(self, start: Floats | None) -> bool:
+        """After a stop with no point, look for one for a moment: at the start, or else where the master points."""
+        self.clock = self.master.clock = Clock(_GRACE)
+        with suppress(Stopped, Stalled, _Verdict):
+            if start is not None and not self.passes:
+                self.is_relaxed = bool(self.master.first.integer.any())
+                self._evaluate(Trial(start))
+                self._last_bound()
+            if self.master.first.integer.any():
+                self._drop_relaxed_point()
+                self.master.require_integers(_ROUGH_GAP)
+            while self.x is None and self._futile < _MOST_FUTILE:
+                self._note_bound(trial := self.master.solve())
+                self._evaluate(trial or Trial(self._any_point()))
+        if self.is_relaxed:
+            self._drop_relaxed_point()
+        return self.x is not None
 
     def _last_bound(self) -> None:
         if self.master.is_complete and not self.master.is_integer:
             try:
-                self._note_bound(self.master.solve(clock=Clock(2.0)))
+                self._note_bound(self.master.solve(clock=Clock(_GRACE)))
             except (Stopped, Stalled):
                 return
 
@@ -97,6 +118,9 @@ class Search:
     def _note_bound(self, trial: Trial | None) -> None:
         if trial is not None and trial.bound > self.bound:
             self.bound, self.duals, self._flat = trial.bound, trial.duals, 0
+
+    def _raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, bound)
 
     def _weighted(self, found: Sequence[Cuts]) -> list[Cuts]:
         return [cuts if self.mass == 1 else replace(cuts, weights=cuts.weights / self.mass) for cuts in found]
@@ -122,9 +146,11 @@ class Search:
             raise Stalled("its cuts no longer close the gap")
 
     def _any_point(self) -> Floats:
-        if (x := self.master.any_point()) is None:
-            raise _Verdict("infeasible")
-        return x
+        if (x := self.master.any_point()) is not None:
+            return x
+        if self.x is not None or self.master.is_nearly_feasible():
+            raise Stalled("the problem is too near the edge of feasibility for its cuts; use --method extensive")
+        raise _Verdict("infeasible")
 
     def _descend(self, trial: Trial | None, region: Region, gap: float, last_pass: float = math.inf) -> None:
         while trial is not None and self.passes < last_pass:
@@ -189,7 +215,7 @@ class Search:
     def _branch(self, gap: float) -> None:
         self._remove_rays()
         self._drop_relaxed_point()
-        for trial in chain(whole_points(self.master), self._points_by_highs(gap)):
+        for trial in chain(whole_points(self.master, self._raise_bound), self._points_by_highs(gap)):
             if trial is None:
                 if self.x is None:
                     self.master.require_integers(0.0)

@@ -176,3 +176,45 @@ def test_separate_products_are_separate_blocks():
     m.profit = pyo.Objective(expr=5 * sum(m.sales.values()) - 2 * sum(m.order.values()), sense=pyo.maximize)
     assert [len(block.linked) for block in shares_of(m, NEWSVENDOR_INFO)[0].blocks] == [1] * 6
     assert benders(m, NEWSVENDOR_INFO).objective == close(6 * 240)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("passes", [0, 1])
+def test_an_early_stop_still_gives_a_point(whole, passes, monkeypatch):
+    text, evaluate, clocks = NETWORK_INFO + "sample 12", Search._evaluate, []
+    optimum = solve(network(whole=whole), text).objective
+
+    def interrupt(search, trial):
+        clocks.append(search.clock)
+        clocks[0].interrupted = search.passes >= passes
+        return evaluate(search, trial)
+
+    monkeypatch.setattr(Search, "_evaluate", interrupt)
+    monkeypatch.setattr("emp.solvers.benders.search._GRACE", 60.0)
+    result = benders(network(whole=whole), text)
+    assert (result.status, result.warnings) == ("feasible", ["warning: interrupted"])
+    assert result.bound < optimum <= result.objective + 1e-6 and result.certificate["passed"]
+
+
+def balanced(seed, unit, random_cost):
+    """All that is made must be shipped, and total demand is fixed, so the feasible first stages lie in a plane."""
+    rng = np.random.default_rng(seed)
+    m, plants, towns, yields = pyo.ConcreteModel(), range(3), range(4), rng.uniform(0.5, 1.5, 3)
+    m.d = pyo.Param(towns, initialize=1, mutable=True)
+    m.x, m.y = pyo.Var(plants, bounds=(0, None)), pyo.Var(plants, towns, bounds=(0, None))
+    m.sent = pyo.Constraint(plants, rule=lambda m, i: sum(m.y[i, :]) == yields[i] * m.x[i])
+    m.met = pyo.Constraint(towns, rule=lambda m, j: sum(m.y[:, j]) == unit * (3.3 + m.d[j] - m.d[(j + 1) % 4]))
+    making = sum(rng.uniform(1, 2) * m.x[i] for i in plants)
+    shipping = sum(rng.uniform(1, 9) * m.y[i, j] * (m.d[j] if random_cost else 1) for i, j in m.y)
+    m.cost = pyo.Objective(expr=making + shipping)
+    return m
+
+
+@pytest.mark.parametrize("random_cost", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_in_feasibility_cuts_is_not_infeasibility(seed, random_cost):
+    text = "randvar d uniform 1 3\nsample 60\nstage 2 d y"
+    expected = solve(balanced(seed, 1, random_cost), text, method="extensive").objective
+    result = benders(balanced(seed, 1e7, random_cost), text)
+    assert (result.status, result.objective) == ("optimal", close(1e7 * expected))
+    assert benders(balanced(seed, 1e9, random_cost), text).status != "infeasible"

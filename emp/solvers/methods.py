@@ -21,7 +21,8 @@ from reformulations.stochastic.matrices import matrix_size, require_tileable
 _BENDERS_PAYS = ((1_000_000, 1), (150_000, 5), (25_000, 50))
 _BLOCK_OVERHEAD = 600  # what one more block of the recourse costs, in that size
 _LEAST_SUBPROBLEMS = 4
-_FEW_INTEGERS = 16
+_FEW_INTEGERS = 32
+_LEAST_SHARE, _LEAST_SHARE_WITH_INTEGERS = 0.5, 0.9  # of the size, that must lie after stage 1
 
 
 def plan_linear(core: Core, program: LinearProgram, options: Options) -> Plan:
@@ -72,11 +73,14 @@ def _verdict(core: Core, program: LinearProgram, options: Options) -> tuple[bool
         require_room(program, tree)
     except TooLarge as refusal:
         return False, refusal.reason
-    integers = int(program.stages[0].integer.sum())
+    first = program.stages[0]
+    integers, later = int(first.integer.sum()), size - len(first.entries) - first.width - first.height
+    if later < max(_BENDERS_PAYS[-1][0], size * (_LEAST_SHARE_WITH_INTEGERS if integers else _LEAST_SHARE)):
+        return False, f"{measure}, but so many are in stage 1 that solving it again at every pass would not pay"
     if integers > _FEW_INTEGERS and size < _BENDERS_PAYS[0][0]:
         return False, f"{measure}, and {integers:,} integers in stage 1 would make a hard master problem"
     blocks = recourse_blocks(program)
-    linked, net = max(len(block.linked) for block in blocks), size - _BLOCK_OVERHEAD * (len(blocks) - 1)
+    linked, net = max(len(block.linked) for block in blocks), later - _BLOCK_OVERHEAD * (len(blocks) - 1)
     needed = next((ratio for least, ratio in _BENDERS_PAYS if net >= least), None)
     if needed is None:
         return False, f"{measure}, too few for decomposition into {len(blocks)} blocks to pay"
@@ -95,17 +99,19 @@ def _benders_or_else(core: Core, program: LinearProgram, options: Options) -> Pl
     extensive = plan_compiled(core, program, options)
 
     def run(clock: Clock, tight: bool) -> Outcome:
+        if tight and matrix_size(program, core.tree) < _BENDERS_PAYS[0][0]:  # an answer has failed its check
+            return extensive.run(clock, tight)
         first = benders.run(clock, tight)
         if first.status not in ("feasible", "unsolved") or clock.stopped:
             return first
         if options.progress:
             options.progress("the decomposition stalled, so the extensive form takes over")
         second = extensive.run(clock, tight)
-        if second.status not in ("feasible", "unsolved"):
+        if second.status not in ("feasible", "unsolved") and not (second.status == "infeasible" and first.point):
             return second
         best = min(first, second, key=lambda outcome: math.inf if outcome.objective is None else outcome.objective)
         bounds = [outcome.bound for outcome in (first, second) if outcome.bound is not None]
-        return replace(best, bound=max(bounds, default=None), warnings=second.warnings)
+        return replace(best, bound=max(bounds, default=None), warnings=second.warnings or first.warnings)
 
     return replace(benders, reasons=(*benders.reasons, "if it stalls, the extensive form takes over"), run=run)
 

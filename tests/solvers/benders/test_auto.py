@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import emp
-from emp.solvers.benders import search
+from emp.solvers.benders import plan, search
 from reformulations.stochastic import matrices
 from tests.solvers.benders.problems import NETWORK_INFO, network
 from tests.support import EXAMPLES, ROOT, close, refusal, solve
@@ -29,7 +29,7 @@ def test_the_workloads(name, chosen):
     [
         ({}, 20, {}, "too few for decomposition"),
         ({"sites": 60, "towns": 60}, 50, {}, "too many passes"),
-        ({"sites": 20, "towns": 20, "whole": True}, 1000, {}, "hard master"),
+        ({"sites": 40, "towns": 40, "whole": True}, 1000, {}, "hard master"),
         ({}, 2000, {"options": {"presolve": "off"}}, "options for HiGHS"),
         ({}, 2000, {"solver": "scip"}, "SCIP was asked for"),
     ],
@@ -37,6 +37,10 @@ def test_the_workloads(name, chosen):
 def test_reasons_for_the_extensive_form(shape, sample, options, reason):
     text = method(network(**shape), NETWORK_INFO, sample=sample, **options)
     assert text.startswith("extensive") and reason in text
+
+
+def test_a_few_dozen_integers_are_decomposed():
+    assert method(network(sites=25, towns=25, whole=True), NETWORK_INFO, sample=1000).startswith("benders")
 
 
 def test_integer_recourse_is_not_decomposed():
@@ -71,3 +75,23 @@ def test_past_the_limit_of_the_extensive_form(monkeypatch):
     assert solve(m, NETWORK_INFO, sample=30).method == "benders"
     m.unmet[2].domain = pyo.NonNegativeIntegers
     assert "the limit is 500" in refusal(m, NETWORK_INFO, sample=30)
+
+
+def test_a_large_first_stage_is_no_reason_to_decompose():
+    m = network()
+    m.other = pyo.Var(range(9000), bounds=(0, 1))
+    m.chain = pyo.Constraint(range(8999), rule=lambda m, k: m.other[k] <= m.other[k + 1])
+    text = method(m, NETWORK_INFO, sample=200)
+    assert text.startswith("extensive") and "so many are in stage 1" in text
+
+
+def test_an_answer_that_fails_its_check_is_sought_by_the_extensive_form(monkeypatch):
+    expected, assembled = solve(network(), NETWORK_INFO, sample=500), plan._assembled
+
+    def spoilt(*arguments):
+        decisions, duals = assembled(*arguments)
+        return [table + 1 for table in decisions], duals
+
+    monkeypatch.setattr(plan, "_assembled", spoilt)
+    result = solve(network(), NETWORK_INFO, sample=500)
+    assert (result.status, result.method, result.objective) == ("optimal", "extensive", close(expected.objective))

@@ -5,17 +5,24 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import os
+import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from statistics import median
+from typing import Any
 
 from benchmarks.timing import ROOT, Run, run_process
 
 WORKLOADS = ROOT / "benchmarks" / "workloads"
 RIVALS = {"peer.py": "mpi-sppy", "direct.py": "direct Pyomo"}
 AUTO_TARGET = 1.5
+PATIENCE = 3  # times what auto took, after which an explicit method is cut off
+BOUND_TARGET = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Workload:
     rival: str = ""
     scenarios: int = 0
     optimum: float | None = None  # published
+    best_bound: float = math.nan  # where the optimum is unknown: SDDP's after three minutes with `--option stall=0`
 
 
 TABLE = {
@@ -37,13 +45,20 @@ TABLE = {
     "portfolio": Workload("portfolio", 2, 1, "direct.py", 10_000),
     "capacity": Workload("capacity", 6, 1 / 2, "peer.py", 3_000),
     "lands": Workload("lands", 2, 1_000, optimum=225.6294),
-    "hydro": Workload("hydro", 1 / 2, 500),
+    "hydro": Workload("hydro", 1 / 2, 500, best_bound=115_304.8),
 }
 
 
+def environment_of(workload: Workload) -> dict[str, str]:
+    return {"SCENARIOS": str(workload.scenarios), "PYTHONPATH": str(ROOT)}
+
+
+def is_close(objective: float, expected: float) -> bool:
+    return math.isclose(objective, expected, rel_tol=2e-6, abs_tol=2e-6)
+
+
 def run_python(workload: Workload, *arguments: str) -> Run:
-    environment = {"SCENARIOS": str(workload.scenarios), "PYTHONPATH": str(ROOT)}
-    return run_process([sys.executable, *arguments], WORKLOADS / workload.folder, environment)
+    return run_process([sys.executable, *arguments], WORKLOADS / workload.folder, environment_of(workload))
 
 
 def run_product(workload: Workload, repeats: int, *arguments: str) -> Run:
@@ -68,11 +83,12 @@ def against_rival(name: str, repeats: int) -> bool:
     result = json.loads(ours.output)
     expected = float(rival.output.split()[-1]) if workload.rival else workload.optimum
     if expected is None:
-        ends = result["confidence"]
-        agrees = result["bound"] <= ends["upper"]
-        answer = f"bound {result['bound']:.7g}, policy {ends['lower']:.7g} to {ends['upper']:.7g}"
+        ends, bound = result["confidence"], result["bound"]
+        off = abs(bound / workload.best_bound - 1)
+        agrees = result["status"] == "feasible" and bound <= ends["upper"] and off <= BOUND_TARGET
+        answer = f"bound {bound:.7g}, {off:.3%} from the best known, policy {ends['lower']:.7g} to {ends['upper']:.7g}"
     else:
-        agrees = result["status"] == "optimal" and math.isclose(result["objective"], expected, rel_tol=2e-6)
+        agrees = result["status"] == "optimal" and is_close(result["objective"], expected)
         answer = f"{result['status']} {result['objective']}, expected {expected}"
     speed_up = rival.seconds / ours.seconds
     memory = ours.megabytes / rival.megabytes if workload.rival else ours.megabytes
@@ -91,49 +107,89 @@ def against_rival(name: str, repeats: int) -> bool:
     return agrees
 
 
-def against_methods(name: str, workload: Workload, repeats: int, files: Sequence[str] = ("model.py",)) -> None:
-    auto = run_product(workload, repeats, *files)
-    chosen = json.loads(auto.output)
-    lines, best = [], math.inf
+def attempt(workload: Workload, arguments: Sequence[str], patience: float | None = None) -> tuple[float, Any]:
+    """The seconds that a process takes and its result, or infinity and why there is none."""
+    command, start = [sys.executable, "-m", "emp", *arguments, "--json", "-q"], time.perf_counter()
+    folder, environment = WORKLOADS / workload.folder, {**os.environ, **environment_of(workload)}
+    try:
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=patience)
+    except subprocess.TimeoutExpired:
+        return math.inf, f"cut off at {patience:.1f} s"
+    if done.returncode == 2 and "internal error" not in done.stderr:
+        return math.inf, "refused" if patience else done.stderr.strip()
+    if done.returncode not in (0, 1) or not done.stdout:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    return time.perf_counter() - start, json.loads(done.stdout)
+
+
+def against_methods(name: str, workload: Workload, repeats: int, files: Sequence[str] = ("model.py",)) -> bool:
+    """Whether the methods that prove an optimum agree on it."""
+    first, chosen = attempt(workload, files)
+    if isinstance(chosen, str):
+        print(f"{name}: refused: {chosen}", flush=True)
+        return True
+    patience, agrees = PATIENCE * first, True
+    rivals: dict[str, list[float]] = {}
+    notes = []
     for method in ("extensive", "benders", "sddp"):
-        limit = f"{max(2.0, 2 * auto.seconds):.1f}"
-        try:
-            run = run_product(workload, repeats, *files, "--method", method, "--time-limit", limit)
-        except RuntimeError as failure:
-            if "does not apply" not in str(failure) and "limit" not in str(failure):
-                raise
-            lines.append(f"{method} refused")
+        seconds, result = attempt(workload, [*files, "--method", method], patience)
+        if isinstance(result, str) or result["status"] != chosen["status"]:
+            notes.append(f"{method} {result if isinstance(result, str) else 'only ' + result['status']}")
             continue
-        result = json.loads(run.output)
-        finished = result["status"] == chosen["status"] and not any("time limit" in w for w in result["warnings"])
-        best = min(best, run.seconds) if finished else best
-        lines.append(f"{method} {run.seconds:.2f} s" + ("" if finished else " unfinished"))
-    ratio = auto.seconds / best
+        rivals[method] = [seconds]
+        if chosen["status"] == "optimal" and not is_close(result["objective"], chosen["objective"]):
+            agrees = False
+            notes.append(f"{method} DISAGREES: {result['objective']}, not {chosen['objective']}")
+    autos = [first]
+    for _ in range(repeats - 1):  # in turn, so that a change in the machine's load falls on all
+        autos.append(attempt(workload, files)[0])
+        for method, times in rivals.items():
+            times.append(attempt(workload, [*files, "--method", method], patience)[0])
+    auto, medians = median(autos), {method: median(times) for method, times in rivals.items()}
+    ratio = auto / min(medians.values(), default=auto)
+    notes = [f"{method} {seconds:.2f} s" for method, seconds in medians.items()] + notes
     print(
-        f"{name}: auto ({chosen['method']}) {auto.seconds:.2f} s; {', '.join(lines)}; "
+        f"{name}: auto ({chosen['method']}) {auto:.2f} s; {', '.join(notes)}; "
         f"ratio {ratio:.2f} (target: {AUTO_TARGET}, {verdict(ratio <= AUTO_TARGET)})",
         flush=True,
     )
+    return agrees
+
+
+def smps_problems(paths: Sequence[Path]) -> list[list[Path]]:
+    """Three files, or folders, in which each .sto file goes with the .cor and the .tim file."""
+    if len(paths) == 3 and not any(path.is_dir() for path in paths):
+        return [list(paths)]
+    problems = []
+    for folder in paths:
+        cores, times, stochs = (sorted(folder.glob(f"*.{suffix}")) for suffix in ("cor", "tim", "sto"))
+        if len(cores) != 1 or len(times) != 1 or not stochs:
+            sys.exit(f"{folder} is not a folder with one .cor file, one .tim file and a .sto file")
+        problems += [[*cores, *times, stoch] for stoch in stochs]
+    return problems
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.decomposition", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(TABLE)} (default: all)")
     parser.add_argument("--auto", action="store_true", help="compare auto with each explicit method")
-    parser.add_argument("--smps", nargs=3, type=Path, metavar=("CORE", "TIME", "STOCH"), help="as --auto, on these")
+    parser.add_argument("--smps", nargs="+", type=Path, metavar="PATH", help="as --auto, on three files or folders")
     parser.add_argument("--sample", help="with --smps, the number of scenarios to draw")
     parser.add_argument("--repeats", type=int, default=3, help="runs of the product, of which the median counts")
     asked = parser.parse_args()
     if unknown := [name for name in asked.names if name not in TABLE]:
         parser.error(f"there is no workload '{unknown[0]}'")
     if asked.smps:
-        files = ["--smps", *(str(path.resolve()) for path in asked.smps)]
-        files += ["--sample", asked.sample] if asked.sample else []
-        against_methods(asked.smps[0].stem, Workload("", 0, 0), asked.repeats, files)
+        sample, wrong = ["--sample", asked.sample] if asked.sample else [], []
+        for paths in smps_problems(asked.smps):
+            files = ["--smps", *(str(path.resolve()) for path in paths), *sample]
+            if not against_methods(paths[2].stem, Workload("", 0, 0), asked.repeats, files):
+                wrong.append(paths[2].stem)
     elif asked.auto:
-        for name in asked.names or TABLE:
-            against_methods(name, TABLE[name], asked.repeats)
-    elif wrong := [name for name in asked.names or TABLE if not against_rival(name, asked.repeats)]:
+        wrong = [name for name in asked.names or TABLE if not against_methods(name, TABLE[name], asked.repeats)]
+    else:
+        wrong = [name for name in asked.names or TABLE if not against_rival(name, asked.repeats)]
+    if wrong:
         sys.exit(f"the answers disagree on {', '.join(wrong)}")
 
 

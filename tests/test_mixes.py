@@ -87,6 +87,6 @@ def test_the_rewritten_model(seed):
     check(seed, check_rewritten)
 
 
-@pytest.mark.parametrize("seed", range(COUNT) if COUNT else [*range(24), 61, 72, 82, 199, 218])
+@pytest.mark.parametrize("seed", range(COUNT) if COUNT else [*range(24), 61, 72, 82, 199, 218, 375])
 def test_a_leader_with_followers(seed):
     check(seed, check_solve, followers=1 + seed % 2)

@@ -109,6 +109,10 @@ class _RegionSearch:
         """The solution, its values, and the replies that stand against it."""
         run = self.run
         found = solve_model(self.model, self._options, self._clock, tight=run.tight, prove=True)
+        if found.status == "unsolved" and found.solver == "scip" and found.message.endswith("error"):
+            # Its presolve can leave a problem that its own LP solver fails on.
+            plain = replace(self._options, options={"presolving/maxrounds": 0, **self._options.options})
+            found = solve_model(self.model, plain, self._clock, tight=run.tight, prove=True)
         if found.objective is None:
             return found, {}, []
         values = {id(var): var.value for var in self.model.component_data_objects(Var)}

@@ -69,7 +69,7 @@ class GlobalSearch:
             )
             if self.known and self.known.x is not None and self.known.objective is not None:
                 model.suggest(self.known.x, max(self.known.objective, floor))
-            status = scip.run(model.scip, self.options, self.clock, mute=True)
+            status = scip.run(model.scip, self.options, self.clock)
             if status == "infeasible" or (status == "inforunbd" and (is_bounded or floor > -math.inf)):
                 return self._without_objective() if last.x is None else last
             found = scip.above_floor(scip.read(model.scip, status, model.variables, self.options, self.clock), floor)

@@ -21,6 +21,7 @@ from reformulations.stochastic.tree import Floats
 Status = highspy.HighsModelStatus
 NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _FAILURES = (Status.kUnknown, Status.kSolveError, Status.kNotset)
+_ROUNDING = 1e-13  # relative, after sums of some hundreds of terms
 _CLEAR_VIOLATION = 1e-6
 TIGHT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _INTERRUPTS = [int(kind) for name, kind in highspy.cb.HighsCallbackType.__members__.items() if "Interrupt" in name]
@@ -131,6 +132,12 @@ def solve_matrices(
         status = _retry_plainly(highs, clock)
         if status in _FAILURES and _least_violation(matrices, clock) > _CLEAR_VIOLATION:
             status = Status.kInfeasible
+    rounding = _ROUNDING * float(np.abs(matrices.row_lower[matrices.row_lower == matrices.row_upper]).max(initial=0))
+    if status == Status.kInfeasible and rounding > float(chosen.get("primal_feasibility_tolerance", 1e-7)):
+        # Equalities that depend on each other may disagree by their rounding alone. The certificate judges the point.
+        wider = {"primal_feasibility_tolerance": rounding, "mip_feasibility_tolerance": min(max(rounding, 1e-6), 1e-3)}
+        if "primal_feasibility_tolerance" not in options.options:
+            return solve_matrices(matrices, options, clock, {**(settings or {}), **wider})
     if status in NO_OPTIMUM:
         return Solution("infeasible" if status == Status.kInfeasible else "unbounded")
     solution = _read(highs, status, scale, is_mip, clock)

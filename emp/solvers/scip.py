@@ -56,17 +56,17 @@ def _set_parameter(scip: Any, name: str, value: Any, verbose: bool) -> None:
         raise EmpError(f"SCIP does not accept {value!r} for its option '{name}'") from None
 
 
-def run(scip: Any, options: Options, clock: Clock, mute: bool = False) -> str:
+def run(scip: Any, options: Options, clock: Clock) -> str:
     """Solve, stopping at the time limit or on Ctrl-C, and return SCIP's status, or "error".
 
-    `mute` is for tight tolerances, of which the LP solver complains even when SCIP is told to be quiet.
+    Its output is muted, as its LP solver complains even when SCIP is told to be quiet.
     """
     # Python's handler cannot run while SCIP does, so SCIP catches the signal, and we pass it on.
     listening = threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
     scip.setParam("misc/catchctrlc", listening)
     scip.setParam("limits/time", min(scip.getParam("limits/time"), clock.remaining))
     try:
-        with solver_output(options.verbose, mute):
+        with solver_output(options.verbose, mute=True):
             scip.optimizeNogil()
     except MemoryError:
         raise
@@ -154,7 +154,7 @@ def _solve_above(floor: float, matrices: Matrices, options: Options, clock: Cloc
         level = add_variable(scip, floor - matrices.offset, math.inf, False, 1.0)
         add_row(scip, _weighted(matrices.cost, variables) - level, -math.inf, 0.0)
     _add_ordered_sets(scip, matrices, variables)
-    status = run(scip, options, clock, mute=tight or is_floored)
+    status = run(scip, options, clock)
     if status in ("infeasible", "inforunbd"):
         return Solution("infeasible")
     solution = above_floor(read(scip, status, variables, options, clock), floor)
@@ -183,7 +183,7 @@ def _has_falling_ray(matrices: Matrices, options: Options, clock: Clock) -> bool
         for part in (point[k], -point[k], ray[k], -ray[k]):
             add_row(scip, part - sizes[k], -math.inf, 0.0)
     _add_ordered_sets(scip, matrices, sizes)
-    return run(scip, options, clock, mute=True) == "optimal"
+    return run(scip, options, clock) == "optimal"
 
 
 def _weighted(weights: Floats, variables: list[Any]) -> Any:

@@ -3,6 +3,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
+from tests.solvers.benders.test_method import balanced
 from tests.support import close, solve
 
 
@@ -39,3 +40,10 @@ def test_a_limit_below_the_least_cvar_is_infeasible(share):
     result = solve(m, "scenarios history cvar loss tail 0.95", tables=tables, set={"limit": share * least})
     assert result.status == ("infeasible" if share < 1 else "optimal")
     assert share > 1 or "safe" in result.diagnosis["rows"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_in_large_dependent_equalities_is_not_infeasibility(seed):
+    text = "randvar d uniform 1 3 sample 20 stage 2 d y"
+    small, large = (solve(balanced(seed, unit, True), text, method="extensive") for unit in (1, 1e9))
+    assert (large.status, large.objective) == ("optimal", close(1e9 * small.objective))

@@ -6,6 +6,7 @@ from hypothesis import assume, given
 
 import emp
 from tests.random_programs import RandomProgram
+from tests.solvers.benders.problems import NETWORK_INFO, network
 from tests.staged_programs import StagedProgram
 from tests.support import NEWSVENDOR_INFO, close, newsvendor, optimum_on_highs, refusal, seeds, solve
 
@@ -138,3 +139,11 @@ def test_what_is_refused_is_named():
 )
 def test_bad_options(options, words):
     assert words in refusal(newsvendor(), NEWSVENDOR_INFO, method="sddp", options=options)
+
+
+def test_a_tiny_objective_is_solved_as_closely_as_any():
+    m, text = network(), NETWORK_INFO + "sample 10"
+    expected = solve(m, text, method="extensive").objective
+    m.cost.expr = 1e-10 * m.cost.expr
+    result = solve(m, text, method="sddp", gap=1e-6)
+    assert result.status == "optimal" and 1e10 * result.objective == pytest.approx(expected, rel=2e-6)

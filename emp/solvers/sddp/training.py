@@ -97,7 +97,7 @@ class Training:
             self._iterate()
         while True:
             sweep = self._sweep()
-            if self.is_optimal or self.is_exhausted:
+            if self._is_closed() or self.is_exhausted:
                 return
             if not self.policy.learn(self.policy.worst_states(sweep)):
                 return
@@ -129,6 +129,13 @@ class Training:
                 self._simulate(min(max(int(affordable / self.tree.stages), 2), self.settings.simulations))
         except (StoppedError, StuckError):
             pass  # an earlier evaluation stands, or there is only the bound
+
+    def _is_closed(self) -> bool:
+        """Stricter than `is_optimal` below 1, where that gap is absolute and could be all of a small objective."""
+        if self.evaluation is None or not self.is_optimal:
+            return False
+        value = self.evaluation.value
+        return value - self.bounds[-1] <= (self.settings.gap + 1e-9) * max(abs(value), 1e-3 / self.units.scale)
 
     def _tolerance(self) -> float:
         return (self.settings.stall + 1e-9) * abs(self.bounds[-1]) + 1e-9 / self.units.scale

@@ -14,7 +14,7 @@ import numpy as np
 from emp.errors import EmpError, suggestion
 from emp.options import Options
 from emp.solvers.clock import Clock
-from emp.solvers.outcome import Solution
+from emp.solvers.outcome import Solution, within_gap
 from reformulations.stochastic.matrices import Matrices
 from reformulations.stochastic.tree import Floats
 
@@ -22,6 +22,7 @@ Status = highspy.HighsModelStatus
 NO_OPTIMUM = (Status.kInfeasible, Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _FAILURES = (Status.kUnknown, Status.kSolveError, Status.kNotset)
 _ROUNDING = 1e-13  # relative, after sums of some hundreds of terms
+_UNSAFE_IN_A_MIP = 1e9
 _CLEAR_VIOLATION = 1e-6
 TIGHT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _INTERRUPTS = [int(kind) for name, kind in highspy.cb.HighsCallbackType.__members__.items() if "Interrupt" in name]
@@ -105,6 +106,24 @@ def solve_matrices(
     matrices: Matrices, options: Options, clock: Clock, settings: Mapping[str, Any] | None = None
 ) -> Solution:
     """Solve an LP or MILP. `settings` are our own HiGHS options, over which the user's prevail."""
+    found = _solve(matrices, options, clock, settings or {})
+    if not matrices.integer.any() or clock.stopped or "user_bound_scale" in options.options:
+        return found
+    if (largest := _largest_number(matrices, found.x)) < _UNSAFE_IN_A_MIP:
+        return found
+    # Rounding in such rows passes HiGHS's absolute tolerance, and its branching then cuts off the optimum. Larger
+    # units cure that but blur the small rows, so their answer counts only if it holds and is better.
+    again = _solve(
+        matrices, options, clock, {**(settings or {}), "user_bound_scale": -math.ceil(math.log2(largest / 1e5))}
+    )
+    if again.x is None or again.objective is None or not _holds(matrices, again.x):
+        return found
+    if found.objective is None:
+        return again if again.status == "optimal" or found.status != "unbounded" else found
+    return found if within_gap(found.objective, again.objective, options.gap + 1e-6) else again
+
+
+def _solve(matrices: Matrices, options: Options, clock: Clock, settings: Mapping[str, Any]) -> Solution:
     if (matrices.lower == math.inf).any() or (matrices.upper == -math.inf).any():
         return Solution("infeasible")
     if (matrices.row_lower == math.inf).any() or (matrices.row_upper == -math.inf).any():
@@ -117,7 +136,7 @@ def solve_matrices(
     scaled = replace(matrices, cost=matrices.cost * scale, offset=matrices.offset * scale)
     if is_mip:
         scaled = with_integral_bounds(scaled)
-    chosen = {"mip_rel_gap": options.gap, "mip_abs_gap": min(options.gap, 1e-6), **(settings or {}), **options.options}
+    chosen = {"mip_rel_gap": options.gap, "mip_abs_gap": min(options.gap, 1e-6), **settings, **options.options}
     highs = new_highs(chosen, options.verbose)
     pass_matrices(highs, scaled)
     status = run(highs, clock)
@@ -137,11 +156,29 @@ def solve_matrices(
         # Equalities that depend on each other may disagree by their rounding alone. The certificate judges the point.
         wider = {"primal_feasibility_tolerance": rounding, "mip_feasibility_tolerance": min(max(rounding, 1e-6), 1e-3)}
         if "primal_feasibility_tolerance" not in options.options:
-            return solve_matrices(matrices, options, clock, {**(settings or {}), **wider})
+            return _solve(matrices, options, clock, {**settings, **wider})
     if status in NO_OPTIMUM:
         return Solution("infeasible" if status == Status.kInfeasible else "unbounded")
     solution = _read(highs, status, scale, is_mip, clock)
     return polished(solution, matrices, options, clock) if is_mip else solution
+
+
+def _largest_number(matrices: Matrices, x: Floats | None) -> float:
+    terms = matrices.entries if x is None else matrices.entries * np.maximum(np.abs(x[matrices.columns]), 1.0)
+    numbers = np.abs(np.concatenate([terms, matrices.row_lower, matrices.row_upper]))
+    return float(numbers[numbers < _HUGE].max(initial=0))
+
+
+def _holds(matrices: Matrices, x: Floats) -> bool:
+    """Whether the point, with its integers rounded, meets every row and bound, relative to their sizes."""
+    x = np.where(matrices.integer, np.round(x), x)
+    height, terms = len(matrices.row_lower), matrices.entries * x[matrices.columns]
+    rows = np.repeat(np.arange(height), np.diff(matrices.starts))
+    body, size = np.bincount(rows, terms, height), np.ones(height)
+    np.maximum.at(size, rows, np.abs(terms))
+    outside = np.maximum(matrices.row_lower - body, body - matrices.row_upper) / size
+    beyond = np.maximum(matrices.lower - x, x - matrices.upper) / np.maximum(np.abs(x), 1.0)
+    return bool(max(outside.max(initial=0), beyond.max(initial=0)) <= _CLEAR_VIOLATION)
 
 
 def with_integral_bounds(matrices: Matrices) -> Matrices:

@@ -47,3 +47,23 @@ def test_rounding_in_large_dependent_equalities_is_not_infeasibility(seed):
     text = "randvar d uniform 1 3 sample 20 stage 2 d y"
     small, large = (solve(balanced(seed, unit, True), text, method="extensive") for unit in (1, 1e9))
     assert (large.status, large.objective) == ("optimal", close(1e9 * small.objective))
+
+
+def huge_tail(unit):
+    m = pyo.ConcreteModel()
+    m.d = d = pyo.Param(range(4), initialize=1, mutable=True)
+    m.n, m.tail = pyo.Var(within=pyo.NonNegativeIntegers, bounds=(0, 40)), pyo.Var()
+    m.y, m.short, m.spare = (pyo.Var(bounds=(0, None)) for _ in range(3))
+    m.room = pyo.Constraint(expr=5e4 * m.y - 1e8 * d[0] / 3 * m.n <= 1e8 * (2 * d[1] + d[3]))
+    m.need = pyo.Constraint(expr=1e6 * sum(d.values()) - 200 * m.y <= m.short)
+    m.other = pyo.Constraint(expr=1e6 * (3 * d[2] + d[3]) <= 3000 * m.y + 0.005 * m.spare)
+    m.loss = pyo.Expression(expr=unit * (3e6 * m.n + 300 * m.y + 2 * m.short + 0.04 * m.spare))
+    m.cost = pyo.Objective(expr=0.5 * m.loss + 0.5 * m.tail)
+    return m
+
+
+@pytest.mark.parametrize("seed", [0, 7, 10])
+def test_a_mip_with_huge_numbers_has_the_optimum_of_its_small_twin(seed):
+    text = "randvar d uniform 1 5 sample 100 stage 2 y short spare cvarup loss tail 0.95"
+    small, large = (solve(huge_tail(unit), text, method="extensive", seed=seed) for unit in (1e-3, 1e4))
+    assert (large.status, large.objective) == ("optimal", close(1e7 * small.objective, 1e-5))

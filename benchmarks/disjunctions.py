@@ -58,16 +58,14 @@ def with_gdp(count: int, transformation: str) -> None:
 
 
 def main() -> None:
-    for method, transformation in (("bigM", "gdp.bigm"), ("chull", "gdp.hull")):
-        small, ours = (fastest(partial(to_matrices, count, method))[0] for count in (1_000, 10_000))
-        theirs, _ = fastest(partial(with_gdp, 10_000, transformation), 2)
-        report(
-            f"10,000 disjunctions, {method}",
-            f"{ours:.2f} s, {transformation} {theirs:.2f} s",
-            ours / theirs,
-            "at most 1.2",
-        )
-        report("  growth from 1,000", f"{small:.3f} s, then {ours:.2f} s", ours / small, "linear, so about 10")
+    # gdp.hull takes many minutes for 10,000, so the hulls are compared at fewer.
+    for method, transformation, compared in (("bigM", "gdp.bigm", 10_000), ("chull", "gdp.hull", 1_000)):
+        ours = {count: fastest(partial(to_matrices, count, method), 2)[0] for count in (1_000, 10_000)}
+        theirs, _ = fastest(partial(with_gdp, compared, transformation), 1)
+        figures = f"{ours[compared]:.2f} s, {transformation} {theirs:.2f} s"
+        report(f"{compared:,} disjunctions, {method}", figures, ours[compared] / theirs, "at most 1.2")
+        figures = f"{ours[1_000]:.2f} s, then {ours[10_000]:.2f} s"
+        report("  from 1,000 to 10,000", figures, ours[10_000] / ours[1_000], "linear, so about 10")
 
 
 if __name__ == "__main__":

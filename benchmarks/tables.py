@@ -63,9 +63,15 @@ def main() -> None:
         file = Path(folder) / "paths.csv"
         for what, frame, dialect, lines, sizes in cases:
             frame.to_csv(file, index=False, **dialect)
-            peer, _ = fastest(partial(pd.read_csv, file, **dialect), 5)
-            seconds, found = fastest(partial(nodes_by_stage, model, f'scenarios "{file}" {lines}'), 5)
-            assert found == sizes
+            theirs, ours = (
+                partial(pd.read_csv, file, **dialect),
+                partial(nodes_by_stage, model, f'scenarios "{file}" {lines}'),
+            )
+            assert ours() == sizes
+            # In turn, so that a slow spell of the machine falls on both.
+            peer, seconds = map(
+                min, zip(*((fastest(theirs, 1)[0], fastest(ours, 1)[0]) for _ in range(8)), strict=True)
+            )
             report(f"100,000 by 20, {what}", f"{seconds:.3f} s, read_csv {peer:.3f} s", seconds / peer, "at most 3")
 
 

@@ -8,6 +8,7 @@ from emp.errors import EmpError, warning_text
 from emp.options import Options
 from emp.solvers import highs
 from emp.solvers.clock import Clock
+from emp.solvers.linear import solve_linear
 from emp.solvers.outcome import Outcome, Solution, duals_of, point_of
 from emp.solvers.plan import Plan
 from reformulations.core import Core
@@ -58,12 +59,10 @@ def _plan_on_scip(core: Core, program: LinearProgram, options: Options) -> Plan:
         )
 
     def run(clock: Clock, tight: bool) -> Outcome:
-        from emp.solvers import scip
-
         with clock.phase("build"):
             matrices = tile(program, core.tree)
         with clock.phase("solve"):
-            solution = highs.polished(scip.solve_matrices(matrices, options, clock, tight), matrices, options, clock)
+            solution = solve_linear(matrices, "scip", options, clock, tight)
         return outcome_of(solution, core, program, "scip")
 
     reason = (

@@ -47,11 +47,6 @@ def _mean(single: Coefficients, tree: ScenarioTree, t: int) -> float:
     return float((single.random_at(tree.outcomes(t), tree.size(t))[:, 0] * tree.probability(t)).sum())
 
 
-def linked_columns(program: LinearProgram) -> Indices:
-    used = np.unique(np.concatenate([stage.columns for stage in program.stages[1:]]))
-    return used[used < program.stages[0].width]
-
-
 def recourse_blocks(program: LinearProgram) -> list[Block]:
     later = program.stages[1:]
     if len(later) > 1:
